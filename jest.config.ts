@@ -1,0 +1,26 @@
+import type { Config } from 'jest';
+
+function project(displayName: string, tsconfig: string, files: Config): Config {
+  return {
+    displayName,
+    waitForUnhandledRejections: true,
+    roots: ['<rootDir>/__tests__', '<rootDir>/src', '<rootDir>/examples'],
+    testMatch: ['**/*.test.ts'],
+    transform: { '\\.ts$': ['ts-jest', { tsconfig }] },
+    moduleNameMapper: {
+      '^context-decorators$': '<rootDir>/src/index.ts',
+      '^context-decorators/transactions$': '<rootDir>/src/transactions/index.ts',
+      '^context-decorators/(\\w+)$': '<rootDir>/src/adapters/$1/index.ts',
+      '^(\\.{1,2}/.*)\\.js$': '$1',
+    },
+    ...files,
+  };
+}
+
+module.exports = {
+  testTimeout: 60_000,
+  projects: [
+    project('standard', 'tsconfig.standard.json', { testPathIgnorePatterns: ['\\.(legacy|server)\\.'] }),
+    project('legacy', 'tsconfig.json', { testPathIgnorePatterns: ['\\.(standard|server)\\.'] }),
+  ],
+} satisfies Config;
