@@ -1,0 +1,72 @@
+/** Tells the kinds of context apart. */
+import { expected, nameOf } from './misuse.js';
+import { RUN, type AsyncContextManager, type Call, type Runner } from './protocol.js';
+import { adopt, ignore, isObject, isThenable } from './thenable.js';
+
+/** Gives the next context of a list. */
+export type Opener = (call: Call | undefined) => unknown;
+
+export function isManager(context: unknown): context is AsyncContextManager {
+  const candidate = context as Partial<AsyncContextManager> | null | undefined;
+  return typeof candidate?.enter === 'function' && typeof candidate.exit === 'function';
+}
+
+export function isRunner(context: unknown): context is Runner {
+  return isObject(context) && RUN in context;
+}
+
+export function isPromised(context: unknown): context is PromiseLike<unknown> {
+  return isThenable(context) && !isManager(context);
+}
+
+/** Gives a manager as it is and a disposable as a manager, and refuses anything else. */
+export function toManager(context: unknown, where: string): AsyncContextManager {
+  if (isManager(context)) return context;
+  const manager = disposing(context, Symbol.asyncDispose) ?? disposing(context, Symbol.dispose);
+  if (manager) return manager;
+  throw expected(
+    where,
+    'a context (an object with enter and exit, a disposable, a runner, or a promise of one)',
+    context,
+    typeof context === 'function' ? 'If it makes a context, call it.' : 'Pass or return one of these.',
+  );
+}
+
+/** A manager whose value is `resource`, if that has the disposal method `symbol`. */
+export function disposing(resource: unknown, symbol: symbol): AsyncContextManager | undefined {
+  const dispose = isObject(resource) ? resource[symbol] : undefined;
+  if (typeof dispose !== 'function') return undefined;
+  return {
+    enter: () => resource,
+    exit: () => {
+      // What disposal returns must not suppress.
+      const disposal: unknown = dispose.call(resource);
+      return isThenable(disposal) ? adopt(disposal).then(ignore) : undefined;
+    },
+  };
+}
+
+export function openersOf(list: readonly unknown[], call: Call | undefined): Opener[] {
+  const promised = list.filter(isPromised);
+  if (promised.length > 0) {
+    promised.forEach(abandon);
+    throw new TypeError(
+      `${nameOf(call, 'within')}: a promise in a list has started already, and would leak if an earlier ` +
+        `entry failed. Pass a function instead: () => promise.`,
+    );
+  }
+  return Array.from(
+    list,
+    (entry) => () => (typeof entry === 'function' ? (entry as () => unknown)() : entry),
+  );
+}
+
+/**
+ * Disposes of a refused context, which nobody else will. A manager holds nothing before it enters. The refusal
+ * is the error to report, so later ones are dropped.
+ */
+export function abandon(context: unknown): void {
+  Promise.resolve(context)
+    .then((resource) => (isManager(resource) ? undefined : toManager(resource, '').exit()))
+    .catch(ignore);
+}

@@ -1,0 +1,66 @@
+import { ignore, isObject } from './thenable.js';
+
+/** Ends the walk of a chain that getters make up as it goes. Real chains are far shorter. */
+const MAX_LINKS = 4_000_000;
+
+/**
+ * Every error that a chain in flight has led to. One that isn't here can't close a cycle, so a long unwinding
+ * walks each link once rather than once for each exit.
+ */
+const seenInFlight = new WeakSet();
+
+/** Returns what to throw when `error` replaces `earlier`, with `earlier` reachable from it. */
+export function chain(error: unknown, earlier: unknown): unknown {
+  try {
+    if (leadsTo(error, earlier)) return error;
+    if (isObject(error) && (isBehind(error, earlier) || attach(error, earlier))) return error;
+  } catch {
+    // A getter threw or the chain has no end. A new error in front of both is safe whatever they hold.
+  }
+  return suppressedError(error, earlier);
+}
+
+function isBehind(error: object, earlier: unknown): boolean {
+  walk(earlier, seenInFlight, ignore);
+  return seenInFlight.has(error) && leadsTo(earlier, error);
+}
+
+function leadsTo(from: unknown, target: unknown): boolean {
+  return walk(from, new WeakSet(), (error) => Object.is(error, target));
+}
+
+/** Visits what `from` leads to until `found` is true. It goes no further at an error that is in `seen`. */
+function walk(from: unknown, seen: WeakSet<object>, found: (error: unknown) => boolean | undefined): boolean {
+  const pending = [from];
+  // Its links may have changed since it was seen.
+  if (isObject(from)) seen.delete(from);
+  for (let links = 0; pending.length > 0; links++) {
+    if (links > MAX_LINKS) throw new RangeError('The error chain has no end.');
+    const error = pending.pop();
+    if (found(error)) return true;
+    if (!isObject(error) || seen.has(error)) continue;
+    seen.add(error);
+    if (Array.isArray(error.errors)) for (const member of error.errors) pending.push(member);
+    for (const link of ['error', 'suppressed', 'cause']) if (link in error) pending.push(error[link]);
+  }
+  return false;
+}
+
+function attach(error: Record<PropertyKey, unknown>, earlier: unknown): boolean {
+  const link = error.cause === undefined ? 'cause' : 'suppressed';
+  return error[link] === undefined && Reflect.defineProperty(error, link, hidden(earlier));
+}
+
+function suppressedError(error: unknown, suppressed: unknown): Error {
+  const message = 'An error was thrown while another was in flight.';
+  if (typeof SuppressedError === 'function') return new SuppressedError(error, suppressed, message);
+  return Object.defineProperties(new Error(message), {
+    name: hidden('SuppressedError'),
+    error: hidden(error),
+    suppressed: hidden(suppressed),
+  });
+}
+
+function hidden(value: unknown): PropertyDescriptor {
+  return { value, enumerable: false, writable: true, configurable: true };
+}

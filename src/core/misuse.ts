@@ -1,0 +1,43 @@
+import type { Call } from './protocol.js';
+import { isObject, isThenable } from './thenable.js';
+
+/**
+ * The protocol was misused: a generator manager didn't yield exactly once, a manager was entered again, or a
+ * variable was read outside its scope.
+ *
+ * @example
+ * const isMisuse = (error: unknown) => error instanceof ContextError;
+ */
+export class ContextError extends Error {
+  override readonly name = 'ContextError';
+  readonly code = 'ERR_CONTEXT';
+}
+
+/** Names the method that `call` is a call of, or else gives `otherwise`. */
+export function nameOf(call: Call | undefined, otherwise: string): string {
+  if (!call) return otherwise;
+  return call.className ? `${call.className}.${call.name}` : call.name || otherwise;
+}
+
+/** Says what a value is without running its code. An object's content stays out of the message. */
+export function describe(value: unknown): string {
+  if (typeof value === 'string') return JSON.stringify(value);
+  if (!isObject(value)) return String(value);
+  if (typeof value === 'function') return 'a function';
+  if (Array.isArray(value)) return 'an array';
+  if (isThenable(value)) return 'a promise';
+  const className = (value.constructor as { name?: string } | undefined)?.name;
+  return className && className !== 'Object' ? `an instance of ${className}` : 'an object';
+}
+
+export function expected(where: string, what: string, got: unknown, fix?: string): TypeError {
+  return new TypeError(`${where}: expected ${what}, got ${describe(got)}.${fix ? ` ${fix}` : ''}`);
+}
+
+/** For a manager that keeps the state of one block, and is entered by a second. */
+export function reused(manager: string, call: Call | undefined): ContextError {
+  return new ContextError(
+    `${nameOf(call, manager)}: this ${manager} manager has been entered already. Make a new one for each ` +
+      `block or call: call its factory again, or use () => factory(…).`,
+  );
+}

@@ -1,0 +1,73 @@
+import { chain } from './error-chain.js';
+import type { AsyncContextManager, Failure } from './protocol.js';
+import { isThenable } from './thenable.js';
+
+export type Exit = Pick<AsyncContextManager, 'exit'>;
+
+/** How a block stands, as the next exit will see it. Unwinding changes it in place. */
+export interface Outcome {
+  failure: Failure | undefined;
+  result: unknown;
+  /** The latest failure that an exit suppressed. */
+  suppressed: Failure | undefined;
+}
+
+export function outcomeOf(failure: Failure | undefined, result?: unknown): Outcome {
+  return { failure, result, suppressed: undefined };
+}
+
+/** For a failure that an exit stack has unwound, how that ended. See {@link markUnwound}. */
+const unwound = new WeakMap<Failure, Failure>();
+
+/** Runs and removes `exits`, last first. It gives a promise only if one of them does, and never throws. */
+export function unwind(exits: Exit[], outcome: Outcome): Promise<void> | undefined {
+  const verdict = exitUntilAsync(exits, outcome);
+  return verdict && unwindAsync(exits, outcome, verdict);
+}
+
+function exitUntilAsync(exits: Exit[], outcome: Outcome): PromiseLike<unknown> | undefined {
+  for (let manager = exits.pop(); manager; manager = exits.pop()) {
+    try {
+      const verdict = manager.exit(outcome.failure, outcome.result);
+      if (isThenable(verdict)) return verdict;
+      accept(outcome, verdict);
+    } catch (error) {
+      replace(outcome, error);
+    }
+  }
+  return undefined;
+}
+
+async function unwindAsync(exits: Exit[], outcome: Outcome, first: PromiseLike<unknown>): Promise<void> {
+  for (let verdict: typeof first | undefined = first; verdict; verdict = exitUntilAsync(exits, outcome)) {
+    try {
+      accept(outcome, await verdict);
+    } catch (error) {
+      replace(outcome, error);
+    }
+  }
+}
+
+function accept(outcome: Outcome, verdict: unknown): void {
+  if (verdict === true && outcome.failure) {
+    outcome.suppressed = outcome.failure;
+    outcome.failure = undefined;
+  }
+}
+
+/** Makes `error` the failure, with the one in flight chained behind it. */
+export function replace(outcome: Outcome, error: unknown): void {
+  const earlier = outcome.failure;
+  const ending = earlier && unwound.get(earlier);
+  const isChained = !earlier || (ending && Object.is(ending.error, error));
+  outcome.failure = { error: isChained ? error : chain(error, earlier.error) };
+  outcome.result = undefined;
+}
+
+/**
+ * An exit stack chains its errors itself. Without this mark, the block around it would attach `failure` to
+ * what the stack throws even if an entry had suppressed it.
+ */
+export function markUnwound(failure: Failure, ending: Failure): void {
+  unwound.set(failure, ending);
+}

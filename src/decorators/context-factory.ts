@@ -1,0 +1,38 @@
+import { refuseBareUse, refuseBareUseOnClass } from './dialects.js';
+import { layerDecorator } from './layer-decorator.js';
+import type { DecoratorFor, StoredDecorator } from './types.js';
+
+/**
+ * Makes contexts, and decorators that make one for each call. `contextManager` and `hooks` return these.
+ *
+ * @example
+ * const step: ContextFactory<[label: string], ContextManager<void>> = contextManager(function* (label: string) {
+ *   console.log(label);
+ *   yield;
+ * });
+ */
+export interface ContextFactory<Args extends unknown[], Made> {
+  (...args: Args): Made;
+  /** A decorator that makes a fresh context from `args` for each call. */
+  decorate<T, C, D>(...args: Args): DecoratorFor<T, C, D, Made>;
+}
+
+export function contextFactory(name: string, make: (...args: unknown[]) => unknown): unknown {
+  return Object.assign(make, {
+    decorate(this: unknown, ...args: unknown[]): StoredDecorator {
+      return freshContextDecorator(`@${name}.decorate`, this, args, () => make(...args));
+    },
+  });
+}
+
+/** The body of a `decorate(...args)` method, called on `receiver`. */
+export function freshContextDecorator(
+  title: string,
+  receiver: unknown,
+  args: readonly unknown[],
+  factory: () => unknown,
+): StoredDecorator {
+  // A class is a fair argument. But a bare legacy decorator, which gets one too, is called with no receiver.
+  (receiver === undefined ? refuseBareUseOnClass : refuseBareUse)(title, args);
+  return layerDecorator(title, undefined, () => ({ factory }));
+}

@@ -1,0 +1,105 @@
+/**
+ * The type of a decorator that serves both dialects.
+ *
+ * `T`, `C` and `D` are the decorator's own three arguments: target, context or key, and descriptor. TypeScript
+ * infers them backwards from the place of use, which is how a factory knows `self` and `args`.
+ */
+import type { IsAsync, NotInferred, Returns, Substitute } from '../core/inference.js';
+import type { Call } from '../core/protocol.js';
+
+type InstanceOf<Class> = Class extends { prototype: infer Instance } ? Instance : unknown;
+
+type SelfOf<T, C> = C extends { kind: 'class' }
+  ? InstanceOf<T>
+  : C extends { access: { get(object: infer Self): unknown } }
+    ? Self
+    : C extends string | symbol
+      ? T
+      : InstanceOf<T>;
+
+type MethodOf<T, C, D> = C extends { kind: 'method' }
+  ? T
+  : D extends TypedPropertyDescriptor<infer Method>
+    ? Method
+    : unknown;
+
+type ArgsOf<Method> = Method extends (...args: infer Args) => unknown ? Args : unknown[];
+type ResultOf<Method> = Method extends Returns<infer Result> ? Result : unknown;
+
+/** The `Call` of the decorated method. */
+export type CallAt<T, C, D> = NotInferred<Call<SelfOf<T, C>, ArgsOf<MethodOf<T, C, D>>>>;
+
+/** Which methods a decorator on a class applies to. */
+export interface Selection<Name = PropertyKey> {
+  /** On a class: decorate these methods and no others. */
+  readonly only?: readonly Name[];
+  /** On a class: leave these methods as they are. */
+  readonly except?: readonly Name[];
+}
+export type SelectionAt<T, C> = Selection<keyof NotInferred<SelfOf<T, C>>>;
+
+// A refusal is a return type that no decorator may have, so that its text shows in the compiler's message.
+//
+// The checks look at the method only when the context calls for it, and compare `Returns<…>` rather than bare
+// types: in `class Repo<X>` a test of a bare `X` stays unresolved, and would refuse every method that mentions it.
+
+type AnyIterator = Iterator<unknown, unknown, never> | AsyncIterator<unknown, unknown, never>;
+type CanWait = PromiseLike<unknown> | AsyncIterator<unknown, unknown, never>;
+
+type CheckAsync<Method, Async, Next> = true extends Async
+  ? Returns<ResultOf<Method>> extends Returns<CanWait>
+    ? Next
+    : unknown extends Method
+      ? Next
+      : { error: 'This context is async: make the method async' }
+  : Next;
+
+type CheckSubstitute<Method, Given, Fix> = [Given] extends [never]
+  ? undefined
+  : Returns<ResultOf<Method>> extends Returns<AnyIterator>
+    ? undefined
+    : Returns<Promise<Awaited<Given>>> extends Returns<ResultOf<Method>>
+      ? undefined
+      : Returns<Given> extends Returns<ResultOf<Method>>
+        ? undefined
+        : { error: Fix };
+
+interface WhenMethodReturns<Result, Verdict> {
+  (method: Returns<Result>, context: { kind: 'method' }): Verdict;
+  (target: object, name: string | symbol, descriptor: { value?: Returns<Result> }): Verdict;
+}
+
+/** Overloads rather than a check, for the same reason. The first pair lets a method that only throws through. */
+type NoObservable = WhenMethodReturns<never, undefined> &
+  WhenMethodReturns<
+    { subscribe: Returns<unknown>; pipe: Returns<unknown> },
+    { error: 'This method returns an Observable: use @whileSubscribed' }
+  >;
+
+/**
+ * A decorator kept in a variable or returned by a function. It fits any method or class, and checks none.
+ *
+ * @example
+ * const slow = (ms: number): StoredDecorator => timed({ slowerThanMs: ms });
+ */
+export type StoredDecorator = (target: unknown, context?: unknown, descriptor?: unknown) => undefined;
+
+/** `Given` is what the call may give in place of the method's result, and `Fix` what to do if it doesn't fit. */
+export type Decorator<T, C, D, Async = false, Given = never, Fix = never> = unknown extends T
+  ? StoredDecorator
+  : NoObservable &
+      ((
+        target: T,
+        context?: C,
+        descriptor?: D,
+      ) => CheckAsync<MethodOf<T, C, D>, Async, CheckSubstitute<MethodOf<T, C, D>, Given, Fix>>);
+
+/** The decorator for the context, or list of contexts, `M`. */
+export type DecoratorFor<T, C, D, M, Fallback = undefined> = Decorator<
+  T,
+  C,
+  D,
+  IsAsync<M>,
+  Substitute<M, NotInferred<Fallback>>,
+  'This manager can suppress errors: pass a fallback that fits the result, or type exit as `boolean | void`'
+>;

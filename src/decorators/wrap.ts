@@ -1,0 +1,40 @@
+import type { NotInferred, PlainResult, PromisedResult } from '../core/inference.js';
+import { checkOptional, checkOptions, checkType } from '../core/options.js';
+import type { Call } from '../core/protocol.js';
+import { functionCalls } from './call.js';
+import { checkFactory, type Layer } from './layer.js';
+import type { Method } from './metadata.js';
+import type { Contexts } from './with-context.js';
+import { wrapMethod } from './wrapper.js';
+
+type AnyGenerator = Generator<unknown, unknown, never> | AsyncGenerator<unknown, unknown, never>;
+
+type Wrapped<M, R, F> = [R] extends [PromiseLike<unknown>]
+  ? PromisedResult<M, R, F>
+  : [R] extends [AnyGenerator]
+    ? R
+    : PlainResult<M, R, F>;
+
+/**
+ * `withContext` for a plain function: gives a function that runs each call of `fn` inside a new context.
+ *
+ * @example
+ * const parse = wrap(() => suppress(SyntaxError), (text: string): unknown => JSON.parse(text));
+ * parse('{'); // undefined
+ */
+export function wrap<Self, Args extends unknown[], R, const M extends Contexts, F = undefined>(
+  factory: (call: NotInferred<Call<Self, Args>>) => M,
+  fn: (this: Self, ...args: Args) => R,
+  options?: {
+    /** Gives the result when an error was suppressed. It runs once, after the last exit. */
+    readonly fallback?: (error: unknown, call: NotInferred<Call<Self, Args>>) => F;
+  },
+): (this: Self, ...args: Args) => Wrapped<M, R, F>;
+export function wrap(factory: Layer['factory'], fn: Method, options: Pick<Layer, 'fallback'> = {}): Method {
+  checkType('wrap', 'the second argument', fn, 'function');
+  const where = `wrap of ${fn.name || 'a function'}`;
+  checkFactory(where, factory);
+  checkOptions(where, options, ['fallback']);
+  checkOptional(where, 'fallback', options.fallback, 'function');
+  return wrapMethod(fn, functionCalls(fn.name), { factory, fallback: options.fallback });
+}

@@ -1,0 +1,161 @@
+import { isPromised, isRunner, toManager } from '../core/contexts.js';
+import type { IsAsync, Returns, Suppresses, ValueOf } from '../core/inference.js';
+import { ContextError, reused } from '../core/misuse.js';
+import { checkType } from '../core/options.js';
+import {
+  RUN,
+  type AsyncContextManager,
+  type Call,
+  type Context,
+  type ContextManager,
+  type Failure,
+  type Runner,
+} from '../core/protocol.js';
+import { run } from '../core/engine.js';
+import { adopt, drive, ignore, type Steps } from '../core/thenable.js';
+import { currentScope, lookUp, runWithEntry } from './storage.js';
+
+/** One value of a variable. Work that outlives the block still holds its cell, and finds it ended. */
+interface Cell {
+  readonly value: unknown;
+  hasEnded?: boolean;
+}
+
+/** A context that behaves as `C` does. */
+type Bound<C> =
+  C extends PromiseLike<infer Promised>
+    ? Promise<Bound<Promised>>
+    : C extends { enter: Returns<infer Value>; exit: Returns<infer Verdict> }
+      ? {
+          enter(call?: Call): Value;
+          exit(failure?: Failure, result?: unknown): Verdict;
+          around<R>(body: () => R): R;
+        }
+      : C extends Runner<infer Value, boolean, boolean>
+        ? Runner<Value, IsAsync<C>, Suppresses<C>>
+        : true extends IsAsync<C>
+          ? AsyncContextManager<C>
+          : ContextManager<C>;
+
+/**
+ * A variable that follows a call through its awaits, so that a method can reach the value of its context.
+ *
+ * @example
+ * const requestId = new ContextVar<string>('requestId');
+ *
+ * class Orders {
+ *   @withContext(({ args: [request] }) => requestId.provide(request.id))
+ *   async handle(request: { id: string }): Promise<void> {
+ *     console.log(requestId.get());
+ *   }
+ * }
+ */
+export class ContextVar<Value> {
+  /** @param name Names the variable in error messages. */
+  constructor(readonly name: string) {
+    checkType('new ContextVar', 'the name', name, 'string');
+  }
+
+  /** The innermost value. It throws outside any `provide` or `bind`, and after a bound context has exited. */
+  get(): Value {
+    const cell = lookUp(this, currentScope()) as Cell | undefined;
+    if (cell && !cell.hasEnded) return cell.value as Value;
+    throw new ContextError(
+      cell
+        ? `ContextVar "${this.name}" was read after its context exited. Await that work inside the context.`
+        : `ContextVar "${this.name}" has no value here. Read it inside its provide(…) or bind(…), or use peek().`,
+    );
+  }
+
+  /** Like `get`, but gives `undefined` where that throws. */
+  peek(): Value | undefined {
+    const cell = lookUp(this, currentScope()) as Cell | undefined;
+    return cell?.hasEnded ? undefined : (cell?.value as Value | undefined);
+  }
+
+  /** A context in which the variable is `value`. Work that starts inside keeps the value, even after the exit. */
+  provide(value: Value): ContextManager<Value> {
+    return new Provided(this, value);
+  }
+
+  /** `context`, with the variable set to its value until it exits. */
+  bind<C extends Context>(context: C & (ValueOf<C> extends Value ? unknown : WrongValue)): Bound<C>;
+  bind(context: unknown): unknown {
+    return bind(this, context);
+  }
+}
+
+interface WrongValue {
+  error: "This context's value doesn't fit the variable";
+}
+
+class Provided<Value> implements ContextManager<Value>, Cell {
+  constructor(
+    private readonly variable: ContextVar<Value>,
+    readonly value: Value,
+  ) {}
+
+  enter(): Value {
+    return this.value;
+  }
+
+  exit(): void {
+    // The scope ends by itself.
+  }
+
+  around<R>(body: () => R): R {
+    return runWithEntry(this.variable, this, body);
+  }
+}
+
+function bind(variable: ContextVar<unknown>, context: unknown): unknown {
+  if (isPromised(context)) return adopt(context).then((present) => bind(variable, present));
+  if (!isRunner(context))
+    return new Binding(variable, toManager(context, `ContextVar "${variable.name}".bind`));
+  return {
+    [RUN]: (body, call, onSuppress) =>
+      context[RUN](
+        (value) => run(new Binding(variable, { enter: () => value, exit: ignore }), body),
+        call,
+        onSuppress,
+      ),
+  } satisfies Runner;
+}
+
+class Binding implements AsyncContextManager {
+  private isEntered = false;
+  private cell: Cell = { value: undefined };
+
+  constructor(
+    private readonly variable: ContextVar<unknown>,
+    private readonly manager: AsyncContextManager,
+  ) {}
+
+  enter(call?: Call): unknown {
+    if (this.isEntered) throw reused(`${this.variable.name}.bind`, call);
+    return drive(this.enterSteps(call));
+  }
+
+  private *enterSteps(call?: Call): Steps<unknown> {
+    this.isEntered = true;
+    try {
+      this.cell = { value: yield this.manager.enter(call) };
+      return this.cell.value;
+    } catch (error) {
+      this.isEntered = false;
+      throw error;
+    }
+  }
+
+  exit(failure?: Failure, result?: unknown): ReturnType<AsyncContextManager['exit']> {
+    // First, so that nothing uses the value while it is being released.
+    this.cell.hasEnded = true;
+    this.isEntered = false;
+    return this.manager.exit(failure, result);
+  }
+
+  around<R>(body: () => R): R {
+    const inScope = (): R => runWithEntry(this.variable, this.cell, body);
+    return this.manager.around ? this.manager.around(inScope) : inScope();
+  }
+}
