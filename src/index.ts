@@ -11,5 +11,16 @@ export type { StoredDecorator } from './decorators/types.js';
 export { withContext } from './decorators/with-context.js';
 export { wrap } from './decorators/wrap.js';
 
+export { currentSignal } from './scope/cancellation.js';
 export { ContextVar } from './scope/context-var.js';
 export { detached } from './scope/storage.js';
+
+export { closing } from './managers/closing.js';
+export { deadline, DeadlineError } from './managers/deadline.js';
+export { hooks } from './managers/hooks.js';
+export { nullContext } from './managers/null-context.js';
+export { patched } from './managers/patched.js';
+export { suppress } from './managers/suppress.js';
+
+export { stopwatch, type Timing } from './timing/stopwatch.js';
+export { timed } from './timing/timed.js';

@@ -1,0 +1,71 @@
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve, sep } from 'node:path';
+import { expected, reused } from '../../core/misuse.js';
+import { checkOptions } from '../../core/options.js';
+import type { ContextManager } from '../../core/protocol.js';
+
+/**
+ * A new folder that only its owner can open. The value is its path, and the exit removes it with its content.
+ *
+ * @example
+ * import { writeFileSync } from 'node:fs';
+ * within(tempDir({ prefix: 'export-' }), (folder) => writeFileSync(`${folder}/rows.csv`, 'a,b'));
+ */
+export function tempDir(options: { readonly prefix?: string } = {}): ContextManager<string> {
+  checkOptions('tempDir', options, ['prefix']);
+  return inNewFolder('tempDir', namePart('tempDir', 'prefix', options.prefix), (folder) => folder);
+}
+
+/**
+ * A new empty file that only its owner can open. The value is its path, and the exit removes it.
+ *
+ * @example
+ * import { writeFileSync } from 'node:fs';
+ * within(tempFile({ suffix: '.csv' }), (path) => writeFileSync(path, 'a,b'));
+ */
+export function tempFile(
+  options: { readonly prefix?: string; readonly suffix?: string } = {},
+): ContextManager<string> {
+  checkOptions('tempFile', options, ['prefix', 'suffix']);
+  const prefix = namePart('tempFile', 'prefix', options.prefix);
+  const suffix = namePart('tempFile', 'suffix', options.suffix);
+  // In a folder of its own, the file stays private even if the body replaces it.
+  return inNewFolder('tempFile', prefix, (folder) => {
+    const path = join(folder, `${prefix}file${suffix}`);
+    writeFileSync(path, '', { flag: 'wx', mode: 0o600 });
+    return path;
+  });
+}
+
+function namePart(where: string, name: string, value: unknown = ''): string {
+  if (typeof value === 'string' && !/[/\\\0]/.test(value)) return value;
+  throw expected(where, `${name} to be part of a file name, with no slash, backslash or NUL`, value);
+}
+
+function inNewFolder(
+  title: string,
+  prefix: string,
+  fill: (folder: string) => string,
+): ContextManager<string> {
+  let folder: string | undefined;
+  const exit = (): void => {
+    const made = folder;
+    folder = undefined;
+    if (made) rmSync(made, { recursive: true, force: true });
+  };
+  return {
+    enter(call) {
+      if (folder) throw reused(title, call);
+      // Not `join`, which would resolve a prefix of "..".
+      folder = mkdtempSync(resolve(tmpdir()) + sep + prefix);
+      try {
+        return fill(folder);
+      } catch (error) {
+        exit();
+        throw error;
+      }
+    },
+    exit,
+  };
+}

@@ -1,0 +1,1 @@
+export { whileSubscribed } from './while-subscribed.js';

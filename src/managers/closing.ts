@@ -1,0 +1,31 @@
+import type { MayBePromise } from '../core/inference.js';
+import { expected } from '../core/misuse.js';
+import type { AsyncContextManager, ContextManager } from '../core/protocol.js';
+import { andThen, ignore, isObject } from '../core/thenable.js';
+
+/**
+ * A context whose value is `thing`, and whose exit calls `thing.close()` and waits if that is async.
+ *
+ * @example
+ * import { opendir } from 'node:fs/promises';
+ * const first = await within(closing(await opendir('.')), (folder) => folder.read());
+ */
+export function closing<Thing extends Closable>(
+  thing: Thing,
+): true extends MayBePromise<Closed<Thing>> ? AsyncContextManager<Thing> : ContextManager<Thing>;
+export function closing(thing: Closable): AsyncContextManager {
+  if (!isObject(thing) || typeof thing.close !== 'function') {
+    throw expected('closing', 'an object with a close method', thing);
+  }
+  // What `close` returns must not suppress.
+  return { enter: () => thing, exit: () => andThen(thing.close(), ignore) as undefined };
+}
+
+interface Closable {
+  close(): unknown;
+}
+
+/** Inference sees only the last overload, which in Node's own classes is often the one with a callback. */
+type Closed<Thing extends Closable> = Thing extends { close(): PromiseLike<unknown> }
+  ? Promise<void>
+  : ReturnType<Thing['close']>;

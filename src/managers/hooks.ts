@@ -1,0 +1,103 @@
+import { chain } from '../core/error-chain.js';
+import type { MayBePromise, MayBeTrue } from '../core/inference.js';
+import { checkOptional, checkOptions } from '../core/options.js';
+import { RUN, type Failure, type Runner } from '../core/protocol.js';
+import { drive, type Steps } from '../core/thenable.js';
+import { contextFactory, type ContextFactory } from '../decorators/context-factory.js';
+
+type Phase = 'head' | 'body' | 'tail';
+
+interface Hooks<Made, Args extends unknown[], Head, Tail, Verdict> {
+  /** Gives the object that is `this` in the other hooks, and the body's value. The default is a new `{}`. */
+  readonly state?: () => Made;
+  /** Runs before the body. If it fails, the body doesn't run. */
+  readonly head?: (this: Awaited<Made>, ...args: Args) => Head;
+  /** Runs last, also after a failure. */
+  readonly tail?: (this: Awaited<Made>, ...args: Args) => Tail;
+  /** Runs when a phase fails. Returning `true` suppresses the error. If it throws, nothing further runs. */
+  readonly error?: (
+    this: Awaited<Made>,
+    error: unknown,
+    details: { readonly phase: Phase; readonly result: unknown },
+  ) => Verdict;
+}
+
+type AnyHooks = Hooks<unknown, unknown[], unknown, unknown, unknown>;
+
+const HOOK_NAMES = ['state', 'head', 'tail', 'error'] as const;
+
+/**
+ * Makes a factory of runners from functions that run before the body, after it, and when anything fails. The
+ * factory's arguments go to `head` and `tail`. Any hook may be async.
+ *
+ * @example
+ * const logged = hooks({
+ *   state: () => ({ startedAt: Date.now() }),
+ *   tail(label: string) {
+ *     console.log(label, Date.now() - this.startedAt);
+ *   },
+ * });
+ * within(logged('import'), () => console.log('working'));
+ */
+export function hooks<
+  Made = Record<string, unknown>,
+  Args extends unknown[] = [],
+  Head = void,
+  Tail = void,
+  Verdict = void,
+>(
+  definition: Hooks<Made, Args, Head, Tail, Verdict>,
+): ContextFactory<
+  Args,
+  Runner<
+    Awaited<Made>,
+    true extends MayBePromise<Made> | MayBePromise<Head> | MayBePromise<Tail> | MayBePromise<Verdict>
+      ? true
+      : false,
+    MayBeTrue<Verdict>
+  >
+>;
+export function hooks(definition: AnyHooks): unknown {
+  checkOptions('hooks', definition, HOOK_NAMES);
+  for (const name of HOOK_NAMES) checkOptional('hooks', name, definition[name], 'function');
+  return contextFactory('hooks(…)', (...args): Runner => ({
+    [RUN]: (body, _call, onSuppress) => drive(phases(definition, args, body, onSuppress)),
+  }));
+}
+
+function* phases(
+  { state: makeState, head, tail, error: onError }: AnyHooks,
+  args: unknown[],
+  body: (state: unknown) => unknown,
+  onSuppress: (failure: Failure) => void,
+): Steps<unknown> {
+  const state = makeState ? yield makeState() : {};
+  const outcome: { result?: unknown; failure?: Failure; suppressed?: Failure } = {};
+
+  /** Tells whether the phase succeeded. */
+  function* attempt(phase: Phase, step: () => unknown): Steps<boolean> {
+    try {
+      const result = yield step();
+      if (phase === 'body') outcome.result = result;
+      return true;
+    } catch (thrown) {
+      const error = outcome.failure ? chain(thrown, outcome.failure.error) : thrown;
+      try {
+        const verdict = yield onError?.call(state, error, { phase, result: outcome.result });
+        // Suppressing the tail's error leaves an earlier one, which wasn't suppressed, in flight.
+        outcome[verdict === true ? 'suppressed' : 'failure'] = { error };
+        return false;
+      } catch (later) {
+        throw chain(later, error);
+      }
+    }
+  }
+
+  if (yield* attempt('head', () => head?.apply(state, args))) yield* attempt('body', () => body(state));
+  yield* attempt('tail', () => tail?.apply(state, args));
+
+  if (outcome.failure) throw outcome.failure.error;
+  if (!outcome.suppressed) return outcome.result;
+  onSuppress(outcome.suppressed);
+  return undefined;
+}

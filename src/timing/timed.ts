@@ -1,0 +1,25 @@
+import { refuseBareUseOnClass, SELECTION_OPTIONS } from '../decorators/dialects.js';
+import { layerDecorator } from '../decorators/layer-decorator.js';
+import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
+import { checkTimingOptions, Stopwatch, type TimingOptions } from './stopwatch.js';
+
+/**
+ * Times each call of a method, or of each method of a class. A sync method stays sync.
+ *
+ * @example
+ * class Search {
+ *   @timed({ slowerThanMs: 50 })
+ *   async find(query: string): Promise<void> {}
+ * }
+ */
+export function timed<T, C, D>(
+  options?: TimingOptions<CallAt<T, C, D>> & SelectionAt<T, C>,
+): Decorator<T, C, D>;
+export function timed(...args: unknown[]): unknown {
+  refuseBareUseOnClass('@timed', args);
+  const [options = {}] = args as [(TimingOptions & Selection)?];
+  return layerDecorator('@timed', options, (where) => {
+    checkTimingOptions(where, options, SELECTION_OPTIONS);
+    return { factory: () => new Stopwatch(options) };
+  });
+}
