@@ -4,7 +4,7 @@
  * `T`, `C` and `D` are the decorator's own three arguments: target, context or key, and descriptor. TypeScript
  * infers them backwards from the place of use, which is how a factory knows `self` and `args`.
  */
-import type { IsAsync, NotInferred, Returns, Substitute } from '../core/inference.js';
+import type { IsAsync, MayBePromise, NotInferred, Returns, Substitute } from '../core/inference.js';
 import type { Call } from '../core/protocol.js';
 
 type InstanceOf<Class> = Class extends { prototype: infer Instance } ? Instance : unknown;
@@ -23,11 +23,21 @@ type MethodOf<T, C, D> = C extends { kind: 'method' }
     ? Method
     : unknown;
 
-type ArgsOf<Method> = Method extends (...args: infer Args) => unknown ? Args : unknown[];
-type ResultOf<Method> = Method extends Returns<infer Result> ? Result : unknown;
+// Without `| object`, TypeScript 5.2 leaves these unresolved for a standard decorator's method that mentions `this`
+// or a constrained type parameter.
+type ArgsOf<Method> = Method extends ((...args: infer Args) => unknown) | object ? Args : unknown[];
+type ResultOf<Method> = Method extends Returns<infer Result> | object ? Result : unknown;
+
+// Only the place of use may decide `T`, `C` and `D`: an annotated factory must not.
+type SelfAt<T, C> = SelfOf<NotInferred<T>, NotInferred<C>>;
+type MethodAt<T, C, D> = MethodOf<NotInferred<T>, NotInferred<C>, NotInferred<D>>;
 
 /** The `Call` of the decorated method. */
-export type CallAt<T, C, D> = NotInferred<Call<SelfOf<T, C>, ArgsOf<MethodOf<T, C, D>>>>;
+export type CallAt<T, C, D> = Call<SelfAt<T, C>, ArgsOf<MethodAt<T, C, D>>>;
+
+/** What a fallback gives. The method's result is a hint only: it keeps `'off'` from widening to `string`. */
+export type FallbackAt<T, C, D, F> = F | HintOf<ResultOf<MethodAt<T, C, D>>>;
+type HintOf<Result> = unknown extends Result ? never : Awaited<Result>;
 
 /** Which methods a decorator on a class applies to. */
 export interface Selection<Name = PropertyKey> {
@@ -36,7 +46,7 @@ export interface Selection<Name = PropertyKey> {
   /** On a class: leave these methods as they are. */
   readonly except?: readonly Name[];
 }
-export type SelectionAt<T, C> = Selection<keyof NotInferred<SelfOf<T, C>>>;
+export type SelectionAt<T, C> = Selection<keyof SelfAt<T, C>>;
 
 // A refusal is a return type that no decorator may have, so that its text shows in the compiler's message.
 //
@@ -51,7 +61,9 @@ type CheckAsync<Method, Async, Next> = true extends Async
     ? Next
     : unknown extends Method
       ? Next
-      : { error: 'This context is async: make the method async' }
+      : true extends MayBePromise<ResultOf<Method>>
+        ? Next
+        : { error: 'This context is async: make the method async' }
   : Next;
 
 type CheckSubstitute<Method, Given, Fix> = [Given] extends [never]

@@ -1,4 +1,4 @@
-import type { NotInferred, PlainResult, PromisedResult } from '../core/inference.js';
+import type { NotInferred, PlainResult, Substitute } from '../core/inference.js';
 import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
 import { functionCalls } from './call.js';
@@ -9,8 +9,12 @@ import { wrapMethod } from './wrapper.js';
 
 type AnyGenerator = Generator<unknown, unknown, never> | AsyncGenerator<unknown, unknown, never>;
 
+// A generic function keeps this type unresolved, and a user's declaration file can name none of ours: so it is
+// spelt out here. Only `never` and unchecked types pass for both a promise and a generator.
 type Wrapped<M, R, F> = [R] extends [PromiseLike<unknown>]
-  ? PromisedResult<M, R, F>
+  ? [R] extends [AnyGenerator]
+    ? PlainResult<M, R, F>
+    : Promise<Awaited<R | Substitute<M, F>>>
   : [R] extends [AnyGenerator]
     ? R
     : PlainResult<M, R, F>;
@@ -23,11 +27,11 @@ type Wrapped<M, R, F> = [R] extends [PromiseLike<unknown>]
  * parse('{'); // undefined
  */
 export function wrap<Self, Args extends unknown[], R, const M extends Contexts, F = undefined>(
-  factory: (call: NotInferred<Call<Self, Args>>) => M,
+  factory: (call: Call<NotInferred<Self>, NotInferred<Args>>) => M,
   fn: (this: Self, ...args: Args) => R,
   options?: {
     /** Gives the result when an error was suppressed. It runs once, after the last exit. */
-    readonly fallback?: (error: unknown, call: NotInferred<Call<Self, Args>>) => F;
+    readonly fallback?: (error: unknown, call: Call<NotInferred<Self>, NotInferred<Args>>) => F;
   },
 ): (this: Self, ...args: Args) => Wrapped<M, R, F>;
 export function wrap(factory: Layer['factory'], fn: Method, options: Pick<Layer, 'fallback'> = {}): Method {

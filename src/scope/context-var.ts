@@ -79,15 +79,15 @@ export class ContextVar<Value> {
   }
 
   /** `context`, with the variable set to its value until it exits. */
-  bind<C extends Context>(context: C & (ValueOf<C> extends Value ? unknown : WrongValue)): Bound<C>;
+  bind<C extends Context>(
+    context: C & (ValueOf<C> extends Value ? unknown : { error: WrongValue }),
+  ): Bound<C>;
   bind(context: unknown): unknown {
     return bind(this, context);
   }
 }
 
-interface WrongValue {
-  error: "This context's value doesn't fit the variable";
-}
+type WrongValue = "This context's value doesn't fit the variable";
 
 class Provided<Value> implements ContextManager<Value>, Cell {
   constructor(
