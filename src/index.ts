@@ -24,3 +24,15 @@ export { suppress } from './managers/suppress.js';
 
 export { stopwatch, type Timing } from './timing/stopwatch.js';
 export { timed } from './timing/timed.js';
+
+export {
+  DeadlockError,
+  LockBusyError,
+  LockLostError,
+  LockTimeoutError,
+  LockUnavailableError,
+} from './locking/errors.js';
+export { fencingToken, lock } from './locking/lock.js';
+export { locked } from './locking/locked.js';
+export type { Lease, LockProvider } from './locking/provider.js';
+export { Mutex, Semaphore } from './locking/semaphore.js';

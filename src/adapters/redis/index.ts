@@ -1,0 +1,1 @@
+export { RedisLocks } from './redis-locks.js';

@@ -1,0 +1,54 @@
+/**
+ * The lock was taken, and the caller chose not to wait or the queue was full. The body didn't run.
+ *
+ * @example
+ * const statusOf = (error: unknown) => (error instanceof LockBusyError ? 409 : 500);
+ */
+export class LockBusyError extends Error {
+  override readonly name = 'LockBusyError';
+  readonly code = 'ERR_LOCK_BUSY';
+}
+
+/**
+ * The lock stayed taken for `timeoutMs`. The body didn't run.
+ *
+ * @example
+ * const statusOf = (error: unknown) => (error instanceof LockTimeoutError ? 409 : 500);
+ */
+export class LockTimeoutError extends Error {
+  override readonly name = 'LockTimeoutError';
+  readonly code = 'ERR_LOCK_TIMEOUT';
+}
+
+/**
+ * The provider failed or didn't answer, so nobody knows whether the lock is free. The body didn't run.
+ *
+ * @example
+ * const statusOf = (error: unknown) => (error instanceof LockUnavailableError ? 503 : 500);
+ */
+export class LockUnavailableError extends Error {
+  override readonly name = 'LockUnavailableError';
+  readonly code = 'ERR_LOCK_UNAVAILABLE';
+}
+
+/**
+ * The lease was lost while it was held. The body ran, perhaps beside another holder, and its effects may stand.
+ *
+ * @example
+ * const mustStop = currentSignal()?.reason instanceof LockLostError;
+ */
+export class LockLostError extends Error {
+  override readonly name = 'LockLostError';
+  readonly code = 'ERR_LOCK_LOST';
+}
+
+/**
+ * Waiting would close a cycle of holders in this process that wait for each other. The body didn't run.
+ *
+ * @example
+ * const isDeadlock = (error: unknown) => error instanceof DeadlockError;
+ */
+export class DeadlockError extends Error {
+  override readonly name = 'DeadlockError';
+  readonly code = 'ERR_DEADLOCK';
+}

@@ -1,0 +1,92 @@
+import { expected } from '../core/misuse.js';
+import { checkOptions } from '../core/options.js';
+import type { Call, ContextManager } from '../core/protocol.js';
+import { andThen, ignore, isObject } from '../core/thenable.js';
+import { refuseBareUseOnClass, SELECTION_OPTIONS } from '../decorators/dialects.js';
+import { layerDecorator } from '../decorators/layer-decorator.js';
+import type { Layer } from '../decorators/layer.js';
+import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
+import type { LockBusyError } from './errors.js';
+import { keyedLock, type KeyedLock } from './keyed-lock.js';
+import { keyTexts, type Keys, type Subject } from './keys.js';
+import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './lock-options.js';
+import { checkProvider, type LockProvider } from './provider.js';
+
+type IfBusy = 'wait' | 'throw' | 'skip';
+
+interface LockedOptions<CallType, Choice> extends LockOptions<Choice> {
+  /** The key, or a list of keys. @default one lock for each instance, shared by its `@locked()` methods */
+  readonly key?: Keys | ((call: CallType) => Keys | PromiseLike<Keys>);
+  /** Makes the lock visible to other processes. Share one provider: callers queue and re-enter through it. */
+  readonly provider?: LockProvider | ((call: CallType) => LockProvider);
+}
+
+/**
+ * Runs each call of a method, or of each method of a class, under a lock. With `ifBusy: 'skip'`, a call that
+ * finds the lock taken gives `undefined` without running.
+ *
+ * @example
+ * class Wallet {
+ *   @locked({ key: ({ args: [from, to] }) => [from, to] })
+ *   async transfer(from: string, to: string, cents: number): Promise<void> {}
+ * }
+ */
+export function locked<T, C, D, Choice extends IfBusy = 'wait'>(
+  options?: LockedOptions<CallAt<T, C, D>, Choice> & SelectionAt<T, C>,
+): Decorator<
+  T,
+  C,
+  D,
+  true,
+  'skip' extends Choice ? undefined : never,
+  'A skipped call gives undefined: add that to the result type'
+>;
+export function locked(...args: unknown[]): unknown {
+  refuseBareUseOnClass('@locked', args);
+  const [options = {}] = args as [(LockedOptions<Call, IfBusy> & Selection)?];
+  return layerDecorator('@locked', options, (where) => {
+    checkOptions(where, options, ['key', ...LOCK_OPTIONS, ...SELECTION_OPTIONS]);
+    checkLockOptions(where, options, ['wait', 'throw', 'skip']);
+    return { factory: lockFactory(where, options), isAsync: true };
+  });
+}
+
+function lockFactory(where: string, options: LockedOptions<Call, IfBusy>): Layer['factory'] {
+  const { key, provider, ifBusy } = options;
+  if (provider !== undefined && key === undefined) {
+    throw new TypeError(
+      `${where}: a provider needs a key, since other processes can't see this instance. Add key.`,
+    );
+  }
+  if (provider !== undefined && typeof provider !== 'function') checkProvider(where, provider);
+
+  const providerFor = (call: Call): LockProvider | undefined => {
+    if (typeof provider !== 'function') return provider;
+    const chosen = provider(call);
+    checkProvider(where, chosen);
+    return chosen;
+  };
+  const contextFor = (keys: readonly Subject[], call: Call): unknown => {
+    const manager = keyedLock(keys, providerFor(call), options);
+    return ifBusy === 'skip' ? [skipping(manager), manager] : manager;
+  };
+
+  if (key === undefined) return (call) => contextFor([instanceOf(where, call)], call);
+  if (typeof key === 'function')
+    return (call) => andThen(key(call), (keys) => contextFor(keyTexts(where, keys), call));
+  const fixedKeys = keyTexts(where, key);
+  return (call) => contextFor(fixedKeys, call);
+}
+
+function instanceOf(where: string, { self }: Call): object {
+  if (isObject(self)) return self;
+  throw expected(where, 'to be called on an instance', self, 'Bind the method, or give the lock a key.');
+}
+
+/** Suppresses the lock's own refusal, but not a `LockBusyError` that the body meets on some other lock. */
+function skipping(manager: KeyedLock): ContextManager {
+  return {
+    enter: ignore,
+    exit: () => (manager.refusal as LockBusyError | undefined)?.code === 'ERR_LOCK_BUSY',
+  };
+}

@@ -1,0 +1,117 @@
+import { expected } from '../core/misuse.js';
+import type { Failure } from '../core/protocol.js';
+import { ignore, isObject } from '../core/thenable.js';
+import { LockUnavailableError } from './errors.js';
+import { lockName } from './keys.js';
+import type { Patience } from './patience.js';
+import { HeldLease, type Lease, type LockProvider } from './provider.js';
+
+const MIN_RETRY_MS = 5;
+const MAX_RETRY_MS = 15;
+
+/**
+ * A full queue would take the key back before any other process tried again. So after a streak this long it
+ * stands back for longer than a retry interval.
+ */
+const MAX_STREAK_MS = 200;
+const STAND_BACK_MS = 25;
+
+/** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */
+const SILENCE_MS = 1000;
+
+/** Asks a provider for one key, on behalf of whoever is in front of that key's queue. */
+export class Poller {
+  private attempt: Promise<Lease | undefined> | undefined;
+  /** Since when it has been asked without giving an answer. */
+  private silentSince: number | undefined;
+  private lastFailure: Failure | undefined;
+  private streakSince: number | undefined;
+
+  constructor(
+    private readonly provider: LockProvider,
+    private readonly key: string,
+  ) {}
+
+  async acquire(patience: Patience, onReleaseError: (error: unknown) => void): Promise<HeldLease> {
+    const mayWait = patience.mayWaitBehind(0);
+    if (mayWait && performance.now() - (this.streakSince ?? Infinity) > MAX_STREAK_MS) {
+      this.streakSince = undefined;
+      await this.sleep(STAND_BACK_MS, patience);
+    }
+    for (;;) {
+      const lease = await this.tryOnce(patience, onReleaseError);
+      this.streakSince = lease && (this.streakSince ?? performance.now());
+      if (lease) return new HeldLease(lease, this.key);
+      if (!mayWait) throw patience.refusal(lockName(this.key), 0);
+      await this.sleep(MIN_RETRY_MS + Math.random() * (MAX_RETRY_MS - MIN_RETRY_MS), patience);
+    }
+  }
+
+  /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
+  async confirmReachable(patience: Patience): Promise<void> {
+    if (this.attempt && this.silentSince !== undefined) await this.answerTo(this.attempt, patience);
+  }
+
+  timedOut(patience: Patience): Error {
+    const silentMs = performance.now() - (this.silentSince ?? Infinity);
+    return silentMs >= Math.min(SILENCE_MS, patience.limitMs / 2)
+      ? this.unavailable(patience, this.lastFailure)
+      : patience.timeout(lockName(this.key));
+  }
+
+  private async tryOnce(
+    patience: Patience,
+    onReleaseError: (error: unknown) => void,
+  ): Promise<Lease | undefined> {
+    const attempt = (this.attempt = this.ask());
+    try {
+      return await this.answerTo(attempt, patience);
+    } catch (error) {
+      // The caller has given up, but the provider may yet take the key.
+      attempt.then((late) => late && new HeldLease(late, this.key).release(), ignore).catch(onReleaseError);
+      throw error;
+    }
+  }
+
+  private async ask(): Promise<Lease | undefined> {
+    this.silentSince ??= performance.now();
+    try {
+      const lease: unknown = (await this.provider.tryAcquire(this.key)) ?? undefined;
+      if (lease !== undefined && !(isObject(lease) && typeof lease.release === 'function')) {
+        throw expected('tryAcquire', 'it to give a lease or undefined', lease);
+      }
+      this.silentSince = this.lastFailure = undefined;
+      return lease as Lease | undefined;
+    } catch (error) {
+      this.lastFailure = { error };
+      throw error;
+    }
+  }
+
+  private answerTo<T>(attempt: Promise<T>, patience: Patience): Promise<T> {
+    return patience.wait(
+      (resolve, reject) => {
+        attempt.then(resolve, (error: unknown) => reject(this.unavailable(patience, { error })));
+        return ignore;
+      },
+      () => this.timedOut(patience),
+    );
+  }
+
+  private sleep(ms: number, patience: Patience): Promise<void> {
+    return patience.wait<undefined>(
+      (wake) => {
+        const timer = setTimeout(wake, ms, undefined);
+        return () => clearTimeout(timer);
+      },
+      () => this.timedOut(patience),
+    );
+  }
+
+  private unavailable({ where }: Patience, failure: Failure | undefined): Error {
+    const message = `${where}: can't take ${lockName(this.key)}, since its provider`;
+    return failure
+      ? new LockUnavailableError(`${message} failed.`, { cause: failure.error })
+      : new LockUnavailableError(`${message} doesn't answer.`);
+  }
+}

@@ -1,0 +1,84 @@
+import { expected } from '../core/misuse.js';
+import { isObject } from '../core/thenable.js';
+import { withTimeLimit } from '../core/time-limit.js';
+import { Cancellation } from '../scope/cancellation.js';
+import { LockLostError } from './errors.js';
+import { lockName } from './keys.js';
+import { REMOTE_WAIT_MS } from './patience.js';
+
+/**
+ * Takes locks that other processes see. It only tries once: queueing, retries and timeouts are the toolkit's.
+ *
+ * @example
+ * const taken = new Set<string>();
+ * const provider: LockProvider = {
+ *   async tryAcquire(key) {
+ *     if (taken.has(key)) return undefined;
+ *     taken.add(key);
+ *     return { release: () => taken.delete(key) };
+ *   },
+ * };
+ */
+export interface LockProvider {
+  /** Gives `undefined` if another holds the key, and rejects if it can't tell. */
+  tryAcquire(key: string): Promise<Lease | undefined>;
+}
+
+/**
+ * A key that a {@link LockProvider} has taken.
+ *
+ * @example
+ * const lease: Lease = { release: () => console.log('released'), token: 1n };
+ */
+export interface Lease {
+  /** Called once, also for a lost lease. It is awaited, and must never free another holder's lock. */
+  release(): unknown;
+  /** Aborted when the lease is lost. `release` may abort it too. It is read again at the exit and before a COMMIT. */
+  readonly signal?: AbortSignal;
+  /** Higher than that of every earlier lease on the key. */
+  readonly token?: bigint;
+}
+
+export function checkProvider(where: string, provider: unknown): void {
+  if (!isObject(provider) || typeof provider.tryAcquire !== 'function') {
+    throw expected(where, 'a lock provider (an object with tryAcquire)', provider);
+  }
+}
+
+/** A lease, watched for its loss. */
+export class HeldLease {
+  /** Aborted with a `LockLostError`. */
+  readonly loss: Cancellation;
+  private readonly noticeLoss: () => void;
+
+  constructor(
+    private readonly lease: Lease,
+    private readonly key: string,
+  ) {
+    this.noticeLoss = () => {
+      const { signal } = lease;
+      if (!signal?.aborted) return;
+      const message = `Lost ${lockName(key)} while it was held. Another holder may have run meanwhile.`;
+      this.loss.abort(new LockLostError(message, { cause: signal.reason }));
+    };
+    this.loss = new Cancellation(undefined, this.noticeLoss);
+    lease.signal?.addEventListener('abort', this.noticeLoss);
+  }
+
+  get token(): bigint | undefined {
+    return this.lease.token;
+  }
+
+  async release(): Promise<void> {
+    // Time that the release itself takes is no part of the hold, so from here on nothing polls the clock.
+    const { signal } = this.lease;
+    this.noticeLoss();
+    this.loss.end();
+    try {
+      const late = (): Error => new Error(`The release of ${lockName(this.key)} got no answer.`);
+      await withTimeLimit(Promise.resolve(this.lease.release()), REMOTE_WAIT_MS, late);
+    } finally {
+      signal?.removeEventListener('abort', this.noticeLoss);
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import { ContextError, nameOf } from '../core/misuse.js';
+import { checkCount, checkOptions } from '../core/options.js';
+import type { AsyncContextManager, Call } from '../core/protocol.js';
+import { READY } from '../core/thenable.js';
+import { currentCancellation } from '../scope/cancellation.js';
+import { checkWaitOptions, Patience, WAIT_OPTIONS, type WaitOptions } from './patience.js';
+import { Queue } from './queue.js';
+
+/**
+ * Lets a fixed number of bodies run at a time, first come first served. It is not re-entrant.
+ *
+ * @example
+ * const downloads = new Semaphore(4);
+ * await within(downloads.hold({ timeoutMs: 5000 }), () => fetch('http://localhost:3000/'));
+ */
+export class Semaphore {
+  private readonly queue: Queue;
+
+  constructor(permits: number) {
+    checkCount('new Semaphore', 'permits', permits, 1);
+    this.queue = new Queue(permits);
+  }
+
+  /** A manager that holds one permit. */
+  hold(options?: WaitOptions): AsyncContextManager<void> {
+    return new Permit(this.queue, 'Semaphore', options);
+  }
+}
+
+/**
+ * Lets one body run at a time, first come first served. It is not re-entrant.
+ *
+ * @example
+ * const mutex = new Mutex();
+ * await within(mutex.hold(), async () => console.log('alone'));
+ */
+export class Mutex {
+  private readonly queue = new Queue();
+
+  /** A manager that holds the mutex. */
+  hold(options?: WaitOptions): AsyncContextManager<void> {
+    return new Permit(this.queue, 'Mutex', options);
+  }
+}
+
+class Permit implements AsyncContextManager<void> {
+  constructor(
+    private readonly queue: Queue,
+    private readonly title: string,
+    private readonly options?: WaitOptions,
+  ) {
+    if (options === undefined) return;
+    checkOptions(`${title}.hold`, options, WAIT_OPTIONS);
+    checkWaitOptions(`${title}.hold`, options);
+  }
+
+  enter(call?: Call): Promise<void> {
+    const cancellation = currentCancellation();
+    const aborted = cancellation?.check();
+    if (aborted) return Promise.reject(aborted.error);
+    if (this.queue.tryTake()) return READY;
+    return this.wait(new Patience(nameOf(call, 'hold'), this.options ?? {}, cancellation));
+  }
+
+  exit(): void {
+    if (this.queue.isIdle)
+      throw new ContextError(`The ${this.title} isn't held. Enter its manager before exiting it.`);
+    this.queue.release();
+  }
+
+  private wait(patience: Patience): Promise<void> {
+    const { queue } = this;
+    const name = `the ${this.title}`;
+    if (!patience.mayWaitBehind(queue.waiting)) return Promise.reject(patience.refusal(name, queue.waiting));
+    return patience.wait(
+      (grant) => queue.join(grant),
+      () => patience.timeout(name),
+    );
+  }
+}
