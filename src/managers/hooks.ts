@@ -2,18 +2,18 @@ import { chain } from '../core/error-chain.js';
 import type { MayBePromise, MayBeTrue } from '../core/inference.js';
 import { checkOptional, checkOptions } from '../core/options.js';
 import { RUN, type Failure, type Runner } from '../core/protocol.js';
-import { drive, type Steps } from '../core/thenable.js';
+import { drive, isAsyncFunction, READY, type Steps } from '../core/thenable.js';
 import { contextFactory, type ContextFactory } from '../decorators/context-factory.js';
 
 type Phase = 'head' | 'body' | 'tail';
 
-interface Hooks<Made, Args extends unknown[], Head, Tail, Verdict> {
+interface Hooks<Made, HeadArgs extends unknown[], TailArgs extends unknown[], Head, Tail, Verdict> {
   /** Gives the object that is `this` in the other hooks, and the body's value. The default is a new `{}`. */
   readonly state?: () => Made;
   /** Runs before the body. If it fails, the body doesn't run. */
-  readonly head?: (this: Awaited<Made>, ...args: Args) => Head;
+  readonly head?: (this: Awaited<Made>, ...args: HeadArgs) => Head;
   /** Runs last, also after a failure. */
-  readonly tail?: (this: Awaited<Made>, ...args: Args) => Tail;
+  readonly tail?: (this: Awaited<Made>, ...args: TailArgs) => Tail;
   /** Runs when a phase fails. Returning `true` suppresses the error. If it throws, nothing further runs. */
   readonly error?: (
     this: Awaited<Made>,
@@ -22,7 +22,17 @@ interface Hooks<Made, Args extends unknown[], Head, Tail, Verdict> {
   ) => Verdict;
 }
 
-type AnyHooks = Hooks<unknown, unknown[], unknown, unknown, unknown>;
+/** `head` and `tail` get the same arguments, and either may leave out those that it doesn't need. */
+type ArgsForBoth<A extends unknown[], B extends unknown[]> = A extends []
+  ? B
+  : Takes<B> extends Takes<A>
+    ? A
+    : Takes<A> extends Takes<B>
+      ? B
+      : never;
+type Takes<Args extends unknown[]> = (...args: Args) => void;
+
+type AnyHooks = Hooks<unknown, unknown[], unknown[], unknown, unknown, unknown>;
 
 const HOOK_NAMES = ['state', 'head', 'tail', 'error'] as const;
 
@@ -41,14 +51,15 @@ const HOOK_NAMES = ['state', 'head', 'tail', 'error'] as const;
  */
 export function hooks<
   Made = Record<string, unknown>,
-  Args extends unknown[] = [],
+  HeadArgs extends unknown[] = [],
+  TailArgs extends unknown[] = [],
   Head = void,
   Tail = void,
   Verdict = void,
 >(
-  definition: Hooks<Made, Args, Head, Tail, Verdict>,
+  definition: Hooks<Made, HeadArgs, TailArgs, Head, Tail, Verdict>,
 ): ContextFactory<
-  Args,
+  ArgsForBoth<HeadArgs, TailArgs>,
   Runner<
     Awaited<Made>,
     true extends MayBePromise<Made> | MayBePromise<Head> | MayBePromise<Tail> | MayBePromise<Verdict>
@@ -95,6 +106,8 @@ function* phases(
 
   if (yield* attempt('head', () => head?.apply(state, args))) yield* attempt('body', () => body(state));
   yield* attempt('tail', () => tail?.apply(state, args));
+  // The runner is typed as async then, and must be so even when nothing failed.
+  if (isAsyncFunction(onError)) yield READY;
 
   if (outcome.failure) throw outcome.failure.error;
   if (!outcome.suppressed) return outcome.result;
