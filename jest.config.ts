@@ -22,5 +22,6 @@ module.exports = {
   projects: [
     project('standard', 'tsconfig.standard.json', { testPathIgnorePatterns: ['\\.(legacy|server)\\.'] }),
     project('legacy', 'tsconfig.json', { testPathIgnorePatterns: ['\\.(standard|server)\\.'] }),
+    project('servers', 'tsconfig.json', { testMatch: ['**/*.server.test.ts'] }),
   ],
 } satisfies Config;
