@@ -4,25 +4,37 @@ import { ignore, isObject } from './thenable.js';
 const MAX_LINKS = 4_000_000;
 
 /**
- * Every error that a chain in flight has led to. One that isn't here can't close a cycle, so a long unwinding
- * walks each link once rather than once for each exit.
+ * For the newest error of a chain, every error that the chain has led to. One that isn't among them can't close
+ * a cycle, so a long unwinding walks each link once rather than once for each exit.
  */
-const seenInFlight = new WeakSet();
+const seenBehind = new WeakMap<object, WeakSet<object>>();
 
 /** Returns what to throw when `error` replaces `earlier`, with `earlier` reachable from it. */
 export function chain(error: unknown, earlier: unknown): unknown {
   try {
-    if (leadsTo(error, earlier)) return error;
-    if (isObject(error) && (isBehind(error, earlier) || attach(error, earlier))) return error;
+    const seen = takeSeen(earlier);
+    const isLinked =
+      leadsTo(error, earlier) ||
+      (isObject(error) && (isBehind(error, earlier, seen) || attach(error, earlier)));
+    const newest = isLinked ? error : suppressedError(error, earlier);
+    if (isObject(newest)) seenBehind.set(newest, seen);
+    return newest;
   } catch {
     // A getter threw or the chain has no end. A new error in front of both is safe whatever they hold.
+    return suppressedError(error, earlier);
   }
-  return suppressedError(error, earlier);
 }
 
-function isBehind(error: object, earlier: unknown): boolean {
-  walk(earlier, seenInFlight, ignore);
-  return seenInFlight.has(error) && leadsTo(earlier, error);
+function takeSeen(earlier: unknown): WeakSet<object> {
+  if (!isObject(earlier)) return new WeakSet();
+  const seen = seenBehind.get(earlier) ?? new WeakSet();
+  seenBehind.delete(earlier);
+  return seen;
+}
+
+function isBehind(error: object, earlier: unknown, seen: WeakSet<object>): boolean {
+  walk(earlier, seen, ignore);
+  return seen.has(error) && leadsTo(earlier, error);
 }
 
 function leadsTo(from: unknown, target: unknown): boolean {

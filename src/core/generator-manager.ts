@@ -73,7 +73,11 @@ class GeneratorManager extends SingleUse {
   /** A rejection counts as a failed `enter`, so no exit will come, yet the generator has cleanup to do. */
   private awaitYielded(value: PromiseLike<unknown>): Promise<unknown> {
     return adopt(value).catch((error: unknown) => {
-      this.exit({ error });
+      try {
+        this.exit({ error });
+      } catch (later) {
+        throw chain(later, error);
+      }
       throw error;
     });
   }

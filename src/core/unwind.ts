@@ -16,8 +16,12 @@ export function outcomeOf(failure: Failure | undefined, result?: unknown): Outco
   return { failure, result, suppressed: undefined };
 }
 
-/** For a failure that an exit stack has unwound, how that ended. See {@link markUnwound}. */
-const unwound = new WeakMap<Failure, Failure>();
+/** The key of {@link markUnwound}. Registered, since the stack may come from another installed copy. */
+const UNWOUND_TO: unique symbol = Symbol.for('context-decorators.unwoundTo');
+
+interface Unwound extends Failure {
+  readonly [UNWOUND_TO]?: Failure;
+}
 
 /** Runs and removes `exits`, last first. It gives a promise only if one of them does, and never throws. */
 export function unwind(exits: Exit[], outcome: Outcome): Promise<void> | undefined {
@@ -57,8 +61,8 @@ function accept(outcome: Outcome, verdict: unknown): void {
 
 /** Makes `error` the failure, with the one in flight chained behind it. */
 export function replace(outcome: Outcome, error: unknown): void {
-  const earlier = outcome.failure;
-  const ending = earlier && unwound.get(earlier);
+  const earlier: Unwound | undefined = outcome.failure;
+  const ending = earlier?.[UNWOUND_TO];
   const isChained = !earlier || (ending && Object.is(ending.error, error));
   outcome.failure = { error: isChained ? error : chain(error, earlier.error) };
   outcome.result = undefined;
@@ -69,5 +73,5 @@ export function replace(outcome: Outcome, error: unknown): void {
  * what the stack throws even if an entry had suppressed it.
  */
 export function markUnwound(failure: Failure, ending: Failure): void {
-  unwound.set(failure, ending);
+  Reflect.defineProperty(failure, UNWOUND_TO, { value: ending, configurable: true });
 }
