@@ -47,9 +47,8 @@ export function disposing(resource: unknown, symbol: symbol): AsyncContextManage
 }
 
 export function openersOf(list: readonly unknown[], call: Call | undefined): Opener[] {
-  const promised = list.filter(isPromised);
-  if (promised.length > 0) {
-    promised.forEach(abandon);
+  if (list.some(isPromised)) {
+    list.forEach(abandon);
     throw new TypeError(
       `${nameOf(call, 'within')}: a promise in a list has started already, and would leak if an earlier ` +
         `entry failed. Pass a function instead: () => promise.`,
@@ -57,7 +56,7 @@ export function openersOf(list: readonly unknown[], call: Call | undefined): Ope
   }
   return Array.from(
     list,
-    (entry) => () => (typeof entry === 'function' ? (entry as () => unknown)() : entry),
+    (entry) => () => (typeof entry === 'function' && !isManager(entry) ? (entry as () => unknown)() : entry),
   );
 }
 

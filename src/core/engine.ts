@@ -10,8 +10,12 @@ import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } f
 import { adopt, andThen, isThenable, READY, started } from './thenable.js';
 import { outcomeOf, unwind, type Exit, type Outcome } from './unwind.js';
 
-/** `value` is the context's value, or for a list an array of them. */
-export type Body = (value: unknown, call: Call | undefined) => unknown;
+export interface Body {
+  /** `value` is the context's value, or for a list an array of them. */
+  (value: unknown, call: Call | undefined): unknown;
+  /** It always gives a promise, and never throws. */
+  isAsync?: boolean;
+}
 
 export type Fallback = (error: unknown, call: Call | undefined) => unknown;
 
@@ -172,12 +176,26 @@ function disposableIn(context: unknown, call?: Call): AsyncContextManager | unde
 
 function restOf(openers: readonly Opener[], values: unknown[], body: Body, watch?: Watch): Body {
   const position = values.length;
-  return (value, call) => {
+  const rest: Body = (value, call) => {
     // A runner may run the rest again, even at the same time, and each run has values of its own.
     const own = values.length === position ? values : values.slice(0, position);
     own.push(value);
     return own.length === openers.length ? body(own, call) : runList(openers, own, body, call, watch);
   };
+  return body.isAsync ? promising(rest) : rest;
+}
+
+/** What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once. */
+function promising(rest: Body): Body {
+  const body: Body = (value, call) => {
+    try {
+      return Promise.resolve(rest(value, call));
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  };
+  body.isAsync = true;
+  return body;
 }
 
 // The end of a block

@@ -3,7 +3,7 @@ import { run, runWithFallback, type Body, type Fallback } from './engine.js';
 import type { PlainResult, PromisedResult, ValuesOf } from './inference.js';
 import { checkOptional, checkOptions, checkType } from './options.js';
 import type { Context, ContextList } from './protocol.js';
-import { isAsyncFunction } from './thenable.js';
+import { kindOf } from './thenable.js';
 
 interface WithinOptions<Fallback> {
   /** Gives the result when an error was suppressed. It runs once, after the last exit. */
@@ -29,9 +29,10 @@ export function within<const C extends Context | ContextList, R, F = undefined>(
   options?: WithinOptions<F>,
 ): PlainResult<C, R, F>;
 export function within(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
-  if (!isAsyncFunction(body)) return runBlock(context, body, options);
+  const kind = kindOf(body);
+  if (kind !== 'AsyncFunction') return runBlock(context, body, kind, options);
   try {
-    return Promise.resolve(runBlock(context, body, options));
+    return Promise.resolve(runBlock(context, body, kind, options));
   } catch (error) {
     return Promise.reject(error);
   }
@@ -39,20 +40,29 @@ export function within(context: unknown, body: Block, options?: WithinOptions<un
 
 type Block = (...values: never) => unknown;
 
-function runBlock(context: unknown, block: Block, options?: WithinOptions<unknown>): unknown {
+function runBlock(context: unknown, block: Block, kind: unknown, options?: WithinOptions<unknown>): unknown {
   try {
     checkType('within', 'the body', block, 'function');
+    if (kind === 'GeneratorFunction' || kind === 'AsyncGeneratorFunction') throw generatorAsBody();
     if (options !== undefined) checkOptions('within', options, ['fallback']);
     checkOptional('within', 'fallback', options?.fallback, 'function');
   } catch (error) {
-    abandon(context);
+    [context].flat().forEach(abandon);
     throw error;
   }
   const body: Body = Array.isArray(context)
     ? (values) => block(...(values as never))
     : (value) => block(...([value] as never));
+  if (kind === 'AsyncFunction') body.isAsync = true;
   const fallback: Fallback | undefined = options?.fallback;
   return fallback
     ? runWithFallback(context, body, undefined, (error) => fallback(error, undefined))
     : run(context, body);
+}
+
+function generatorAsBody(): TypeError {
+  return new TypeError(
+    'within: the body is a generator, so its context would end before the work began. ' +
+      'Use wrap(factory, generator).',
+  );
 }

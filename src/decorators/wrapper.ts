@@ -42,11 +42,11 @@ function wrapperFor(method: Method, makeCall: MakeCall, layer: Layer): Method {
 /** Stacked decorators are nested blocks, and so is a list, which waits for the body once rather than once each. */
 function fusingWrapper(method: Method, makeCall: MakeCall, layer: Layer): Method {
   // A fallback answers only for its own decorator's contexts.
-  if (layer.fallback) return asyncWrapper(makeCall, invoker(layer, calling(method)));
+  if (layer.fallback) return asyncWrapper(makeCall, invoker(layer, callingAsync(method)));
   const inner = stacked.get(method);
   const below = inner && describesSameCall(inner.makeCall, makeCall) ? inner : undefined;
   const openers = [layer.factory as Opener, ...(below?.openers ?? [])];
-  const body = below?.body ?? calling(method);
+  const body = below?.body ?? callingAsync(method);
   const wrapper = asyncWrapper(
     makeCall,
     below ? (call) => runList(openers, [], body, call) : invoker(layer, body),
@@ -84,8 +84,11 @@ function asyncWrapper(makeCall: MakeCall, invoke: Invoke): Method {
   };
 }
 
-function calling(method: Method): Body {
-  return (_value, call): unknown => Reflect.apply(method, (call as Call).self, (call as Call).args);
+function callingAsync(method: Method): Body {
+  const body: Body = (_value, call): unknown =>
+    Reflect.apply(method, (call as Call).self, (call as Call).args);
+  body.isAsync = true;
+  return body;
 }
 
 function refusingGenerators(method: Method): Body {
