@@ -164,9 +164,12 @@ function stackable(context: unknown, where: string): unknown {
 /** Gives an exit function, or an object with only `exit`, the shape of a manager. */
 function exitOnly(exit: unknown, where: string): unknown {
   if (typeof exit === 'function') return { enter: ignore, exit };
-  if (!isObject(exit)) throw expected(where, 'an exit function or a manager', exit);
-  stackable(exit, where);
-  return typeof exit.exit === 'function' ? { enter: ignore, exit: exit.exit.bind(exit) as unknown } : exit;
+  if (isObject(exit)) {
+    stackable(exit, where);
+    if (typeof exit.exit === 'function') return { enter: ignore, exit: exit.exit.bind(exit) as unknown };
+    if (Symbol.dispose in exit || Symbol.asyncDispose in exit) return exit;
+  }
+  throw expected(where, 'an exit function, a manager or a disposable', exit);
 }
 
 function calling<Args extends unknown[]>(

@@ -16,7 +16,7 @@ export class ContextError extends Error {
 /** Names the method that `call` is a call of, or else gives `otherwise`. */
 export function nameOf(call: Call | undefined, otherwise: string): string {
   if (!call) return otherwise;
-  return call.className ? `${call.className}.${call.name}` : call.name || otherwise;
+  return call.className ? `${call.className}.${call.name}` : call.name || 'wrap';
 }
 
 /** Says what a value is without running its code. An object's content stays out of the message. */

@@ -1,4 +1,4 @@
-import { refuseBareUse, refuseBareUseOnClass } from './dialects.js';
+import { isStandardUse, refuseBareUseOnClass } from './dialects.js';
 import { layerDecorator } from './layer-decorator.js';
 import type { DecoratorFor, StoredDecorator } from './types.js';
 
@@ -33,6 +33,6 @@ export function freshContextDecorator(
   factory: () => unknown,
 ): StoredDecorator {
   // A class is a fair argument. But a bare legacy decorator, which gets one too, is called with no receiver.
-  (receiver === undefined ? refuseBareUseOnClass : refuseBareUse)(title, args);
+  if (receiver === undefined || isStandardUse(args)) refuseBareUseOnClass(title, args);
   return layerDecorator(title, undefined, () => ({ factory }));
 }

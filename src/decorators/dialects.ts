@@ -39,7 +39,7 @@ export function decorator(
     const where = `${title} on ${site.label}`;
     if (site.kind !== 'method' && site.kind !== 'class') {
       throw new TypeError(
-        `${where}: this is a ${site.kind}, and only methods and classes can be decorated. ` +
+        `${where}: this is ${site.kind === 'accessor' ? 'an' : 'a'} ${site.kind}, and only methods and classes can be decorated. ` +
           `Make it a method, or use wrap(factory, fn) for a function value.`,
       );
     }
@@ -64,9 +64,13 @@ export function decorator(
 /** Throws if `args` are those that a decorator gets: the function was used as `@name`, not `@name(…)`. */
 export function refuseBareUse(title: string, args: readonly unknown[]): void {
   const [target, context, descriptor] = args;
-  const isStandard = args.length === 2 && isObject(context) && typeof context.addInitializer === 'function';
   const isLegacyMember = args.length === 3 && isMemberHolder(target) && !isObject(context);
-  if (isStandard || isLegacyMember) throw bareUse(title, siteOf(target, context, descriptor)?.label);
+  if (isStandardUse(args) || isLegacyMember) throw bareUse(title, siteOf(target, context, descriptor)?.label);
+}
+
+/** Whether `args` are those that a standard decorator gets. */
+export function isStandardUse(args: readonly unknown[]): boolean {
+  return args.length === 2 && isObject(args[1]) && typeof args[1].addInitializer === 'function';
 }
 
 /** A bare legacy class decorator gets just the class, so this is for functions that take no class. */
