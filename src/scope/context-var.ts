@@ -114,12 +114,18 @@ function bind(variable: ContextVar<unknown>, context: unknown): unknown {
     return new Binding(variable, toManager(context, `ContextVar "${variable.name}".bind`));
   return {
     [RUN]: (body, call, onSuppress) =>
-      context[RUN](
-        (value) => run(new Binding(variable, { enter: () => value, exit: ignore }), body),
-        call,
-        onSuppress,
-      ),
+      context[RUN]((value) => run(holding(variable, value), () => body(value)), call, onSuppress),
   } satisfies Runner;
+}
+
+/** Its `enter` doesn't give `value`: a thenable would be awaited, and a runner's value goes on as it is. */
+function holding(variable: ContextVar<unknown>, value: unknown): ContextManager {
+  const cell: Cell = { value };
+  return {
+    enter: ignore,
+    exit: () => void (cell.hasEnded = true),
+    around: (body) => runWithEntry(variable, cell, body),
+  };
 }
 
 class Binding implements AsyncContextManager {
