@@ -1,0 +1,37 @@
+/** At these sizes, recursion would overflow and a quadratic unwinding would never finish. */
+import { join } from 'node:path';
+import { runScript } from '../support/scripts.js';
+
+async function unwind(kind: string, errors: string, count: number, heapMb: number) {
+  const script = join(__dirname, 'fixtures', 'deep-stacks.ts');
+  const { stdout } = await runScript(script, { args: [kind, errors, String(count)], heapMb });
+  return JSON.parse(stdout) as unknown;
+}
+
+describe.each([
+  { kind: 'ExitStack', count: 1_000_000, heapMb: 512 },
+  { kind: 'AsyncExitStack', count: 1_000_000, heapMb: 512 },
+  { kind: 'sync list', count: 10_000, heapMb: 64 },
+  { kind: 'async list', count: 10_000, heapMb: 64 },
+  { kind: 'promised list', count: 10_000, heapMb: 64 },
+])('$kind of $count entries, in a heap of $heapMb MB', ({ kind, count, heapMb }) => {
+  test('exits them all in reverse', async () => {
+    expect(await unwind(kind, 'none', count, heapMb)).toEqual({ exitsInOrder: count, result: count });
+  });
+
+  test('chains every error when every exit throws', async () => {
+    expect(await unwind(kind, 'fresh', count, heapMb)).toEqual({ exitsInOrder: count, links: count });
+  });
+});
+
+test.each(['wrapping', 'alternating', 'frozen', 'primitive'])(
+  '200,000 exits that throw %s errors chain',
+  async (errors) => {
+    const count = 200_000;
+    expect(await unwind('ExitStack', errors, count, 256)).toEqual({ exitsInOrder: count, links: count });
+  },
+);
+
+test('an error whose chain a getter makes up without end is given up on', async () => {
+  expect(await unwind('ExitStack', 'endless', 2, 256)).toEqual({ exitsInOrder: 2, links: 3 });
+});
