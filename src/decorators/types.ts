@@ -35,6 +35,9 @@ type MethodAt<T, C, D> = MethodOf<NotInferred<T>, NotInferred<C>, NotInferred<D>
 /** The `Call` of the decorated method. */
 export type CallAt<T, C, D> = Call<SelfAt<T, C>, ArgsOf<MethodAt<T, C, D>>>;
 
+/** What the decorated method gives, once awaited. */
+export type ResultAt<T, C, D> = Awaited<ResultOf<MethodAt<T, C, D>>>;
+
 /** What a fallback gives. The method's result is a hint only: it keeps `'off'` from widening to `string`. */
 export type FallbackAt<T, C, D, F> = F | HintOf<ResultOf<MethodAt<T, C, D>>>;
 type HintOf<Result> = unknown extends Result ? never : Awaited<Result>;

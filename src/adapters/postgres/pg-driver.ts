@@ -1,0 +1,90 @@
+import type { Pool, QueryArrayConfig, QueryArrayResult, QueryConfig, QueryResult, QueryResultRow } from 'pg';
+import type { Failure } from '../../core/protocol.js';
+import { isObject } from '../../core/thenable.js';
+import type { BeginOptions, Driver } from '../../transactions/driver.js';
+import { rolledBack } from '../../transactions/errors.js';
+import { isRefusal, refuseControlStatement } from '../../transactions/sql.js';
+import { checkPool } from './pool.js';
+
+/**
+ * pg's `query`, in its promise forms. Outside a transaction it is the pool.
+ *
+ * @example
+ * declare const db: Transactions<PgHandle>;
+ * const { rows } = await db.current().query<{ id: string }>('SELECT id FROM accounts');
+ */
+export interface PgHandle {
+  query<Row extends unknown[] = unknown[]>(
+    query: QueryArrayConfig<unknown[]>,
+    values?: unknown[],
+  ): Promise<QueryArrayResult<Row>>;
+  query<Row extends QueryResultRow = Record<string, unknown>>(
+    query: string | QueryConfig<unknown[]>,
+    values?: unknown[],
+  ): Promise<QueryResult<Row>>;
+}
+
+/**
+ * The driver for a pg pool.
+ *
+ * @example
+ * import { Pool } from 'pg';
+ * const db = new Transactions(pgDriver(new Pool()));
+ */
+export function pgDriver(pool: Pool): Driver<PgHandle> {
+  checkPool('pgDriver', pool);
+  return {
+    handle: pool,
+    maxConnections: pool.options.max,
+
+    async begin(run, { isolation, guard }) {
+      const client = await pool.connect();
+      let breakage: Failure | undefined;
+      // While a client is checked out the pool doesn't listen, and a killed connection would end the process.
+      const onError = (error: unknown): void => void (breakage ??= { error });
+      client.on('error', onError);
+      // Only a clearly refused COMMIT leaves the connection fit to be used again.
+      const control = (sql: string): Promise<QueryResult> =>
+        client.query(sql).catch((error: unknown) => {
+          if (sql !== 'COMMIT' || !isRefusal(error)) onError(error);
+          throw error;
+        });
+
+      try {
+        await control(isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN');
+        try {
+          await run(guarded(client, guard), (sql) => client.query(sql));
+        } catch (error) {
+          await control('ROLLBACK');
+          throw error;
+        }
+        if (breakage) throw rolledBack('its connection broke before COMMIT', breakage);
+        const { command } = await control('COMMIT');
+        if (command === 'ROLLBACK') throw rolledBack('the server answered COMMIT with ROLLBACK');
+      } finally {
+        client.off('error', onError);
+        client.release(breakage !== undefined);
+      }
+    },
+  };
+}
+
+function guarded(client: PgHandle, guard: BeginOptions['guard']): PgHandle {
+  const query = (
+    config: string | QueryConfig<unknown[]>,
+    values?: unknown[],
+    callback?: unknown,
+  ): Promise<QueryResult> => {
+    // Neither tells when it has finished, so it could run on past the end. Their callers await no promise.
+    if (typeof values === 'function' || callback !== undefined || (isObject(config) && 'submit' in config)) {
+      throw new TypeError(
+        "A transaction's handle takes no callback, cursor or stream. Await query(text, values).",
+      );
+    }
+    return guard(() => {
+      refuseControlStatement(isObject(config) ? config.text : config);
+      return client.query(config, values);
+    });
+  };
+  return { query };
+}

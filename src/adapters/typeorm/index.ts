@@ -1,0 +1,1 @@
+export { typeormDriver } from './typeorm-driver.js';

@@ -1,0 +1,111 @@
+import { chain } from '../core/error-chain.js';
+import type { Failure } from '../core/protocol.js';
+import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
+import { currentScope, runInScope, runWithEntry, withEntry } from '../scope/storage.js';
+import { withUnit, type UnitOfWork } from '../scope/unit-of-work.js';
+import { Connection } from './connection.js';
+import type { Database } from './database.js';
+import { DriverCall } from './driver-call.js';
+import { AfterCommitError, CommitUnknownError, rolledBack } from './errors.js';
+import { Level, type Verdict } from './level.js';
+import type { TransactionOptions } from './options.js';
+import { placeIn, type Participant, type Place } from './place.js';
+import { isConflict } from './sql.js';
+
+/** One attempt at an outermost transaction, from the wait for its connection to its after-commit hooks. */
+export class Attempt implements Participant, UnitOfWork {
+  readonly level: Level;
+  readonly cancellation = new Cancellation(currentCancellation());
+  private readonly driverCall: DriverCall;
+  private readonly releases: ((hasFailed: boolean) => Promise<void>)[] = [];
+
+  constructor(
+    readonly database: Database,
+    suspended: Place | undefined,
+    private readonly options: TransactionOptions,
+  ) {
+    this.level = new Level(new Connection(options.isolation, database.maxWaitMs, suspended));
+    this.driverCall = new DriverCall(database, this.level);
+  }
+
+  get isOpen(): boolean {
+    return this.level.isLive;
+  }
+
+  onEnd(release: (hasFailed: boolean) => Promise<void>): void {
+    this.releases.push(release);
+  }
+
+  async begin(where: string): Promise<this> {
+    try {
+      await this.driverCall.begin((statement) => this.guard(statement), this.cancellation, where);
+      return this;
+    } catch (error) {
+      this.cancellation.end();
+      throw error;
+    }
+  }
+
+  around<R>(body: () => R): R {
+    const scope = withUnit(this, withCancellation(this.cancellation, currentScope()));
+    return runInScope(withEntry(this.database, this, scope), body);
+  }
+
+  async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
+    const { level } = this;
+    const verdict = this.unlessAborted(await level.judge(bodyFailure, result, this.options.rollbackIf));
+    const { keep: hasCommitted, failure } = await this.driverCall.finish(verdict);
+    level.end(hasCommitted ? 'kept' : 'undone');
+    this.cancellation.end();
+
+    const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
+    if (failure) throw releaseErrors.reduce(chain, failure.error);
+    if (hasCommitted && level.hooks.length > 0) await this.runHooks(result);
+  }
+
+  /** Whether it is known to have rolled back, over something that another attempt may not meet. */
+  lostConflict(error: unknown): boolean {
+    if (this.level.state !== 'undone' || error instanceof CommitUnknownError) return false;
+    // The body may have put an error of its own in place of the statement's.
+    return isConflict(error) || isConflict(this.level.failedStatement?.error);
+  }
+
+  /** A statement belongs to the level of the code that sends it, whichever level gave out the handle. */
+  private guard<T>(statement: () => PromiseLike<T>): Promise<T> {
+    let place = placeIn(this.database);
+    while (place && place.level.connection !== this.level.connection)
+      place = place.level.connection.suspended;
+    if (place?.level.isLive) place.noteWork?.();
+    return (place ?? this).level.runStatement(statement);
+  }
+
+  private unlessAborted(verdict: Verdict): Verdict {
+    const { keep, failure } = verdict;
+    const aborted = keep && this.cancellation.check();
+    if (aborted) return { keep: false, failure: aborted };
+    // From a nested transaction these are true, but from this one they would claim a commit that never was.
+    const error = failure?.error;
+    const misleads = error instanceof AfterCommitError || error instanceof CommitUnknownError;
+    return misleads
+      ? { keep, failure: { error: rolledBack('another transaction inside it failed', failure) } }
+      : verdict;
+  }
+
+  private async releaseAll(hasFailed: boolean): Promise<unknown[]> {
+    const releases = await Promise.allSettled(this.releases.map((release) => release(hasFailed)));
+    return releases.flatMap((release): unknown[] => (release.status === 'rejected' ? [release.reason] : []));
+  }
+
+  private async runHooks(result: unknown): Promise<void> {
+    const errors: unknown[] = [];
+    for (const hook of this.level.hooks) {
+      try {
+        // The scope here may still have the ended transaction that a late call came from.
+        await runWithEntry(this.database, this.level.connection.suspended, async () => await hook());
+      } catch (error) {
+        errors.push(error);
+      }
+    }
+    if (errors.length > 0) throw new AfterCommitError(errors, result);
+  }
+}

@@ -1,0 +1,10 @@
+export type { Driver } from './driver.js';
+export {
+  AfterCommitError,
+  CommitUnknownError,
+  PoolExhaustedError,
+  TransactionEndedError,
+  TransactionRolledBackError,
+} from './errors.js';
+export { transactional } from './transactional.js';
+export { Transactions } from './transactions.js';
