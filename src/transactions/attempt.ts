@@ -10,7 +10,7 @@ import { AfterCommitError, CommitUnknownError, rolledBack } from './errors.js';
 import { Level, type Verdict } from './level.js';
 import type { TransactionOptions } from './options.js';
 import { placeIn, type Participant, type Place } from './place.js';
-import { isConflict } from './sql.js';
+import { isConflict, refuseControlStatement } from './sql.js';
 
 /** One attempt at an outermost transaction, from the wait for its connection to its after-commit hooks. */
 export class Attempt implements Participant, UnitOfWork {
@@ -38,7 +38,7 @@ export class Attempt implements Participant, UnitOfWork {
 
   async begin(where: string): Promise<this> {
     try {
-      await this.driverCall.begin((statement) => this.guard(statement), this.cancellation, where);
+      await this.driverCall.begin((statement, sql) => this.guard(statement, sql), this.cancellation, where);
       return this;
     } catch (error) {
       this.cancellation.end();
@@ -71,7 +71,8 @@ export class Attempt implements Participant, UnitOfWork {
   }
 
   /** A statement belongs to the level of the code that sends it, whichever level gave out the handle. */
-  private guard<T>(statement: () => PromiseLike<T>): Promise<T> {
+  private async guard<T>(statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
+    refuseControlStatement(sql);
     let place = placeIn(this.database);
     while (place && place.level.connection !== this.level.connection)
       place = place.level.connection.suspended;

@@ -11,9 +11,10 @@ export interface BeginOptions {
   readonly isolation: Isolation | undefined;
   /**
    * Send each of the handle's statements through this. It runs them one at a time, holds them while a savepoint
-   * is open, refuses them after the end, and notices those that fail.
+   * is open, refuses them after the end, and notices those that fail. Given `sql`, it also refuses a BEGIN, COMMIT
+   * or ROLLBACK.
    */
-  readonly guard: <T>(statement: () => PromiseLike<T>) => Promise<T>;
+  readonly guard: <T>(statement: () => PromiseLike<T>, sql?: string) => Promise<T>;
 }
 
 /**

@@ -3,7 +3,7 @@ import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
 import type { BeginOptions, Driver } from '../../transactions/driver.js';
 import { rolledBack } from '../../transactions/errors.js';
-import { isRefusal, refuseControlStatement } from '../../transactions/sql.js';
+import { isRefusal } from '../../transactions/sql.js';
 import { checkPool } from './pool.js';
 
 /**
@@ -81,10 +81,7 @@ function guarded(client: PgHandle, guard: BeginOptions['guard']): PgHandle {
         "A transaction's handle takes no callback, cursor or stream. Await query(text, values).",
       );
     }
-    return guard(() => {
-      refuseControlStatement(isObject(config) ? config.text : config);
-      return client.query(config, values);
-    });
+    return guard(() => client.query(config, values), isObject(config) ? config.text : config);
   };
   return { query };
 }

@@ -4,7 +4,6 @@ import { isObject } from '../../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
 import type { BeginOptions, Driver, Isolation } from '../../transactions/driver.js';
 import { AfterCommitError, rolledBack } from '../../transactions/errors.js';
-import { refuseControlStatement } from '../../transactions/sql.js';
 
 /** TypeORM counts its own nested `transaction()` calls, and while one is open commits only to its savepoint. */
 type Runner = QueryRunner & { transactionDepth: number };
@@ -58,10 +57,7 @@ function guardQueries(runner: Runner, guard: BeginOptions['guard']): (sql: strin
   const query = runner.query.bind(runner) as (sql: string, ...rest: unknown[]) => Promise<unknown>;
   const guardedQuery: typeof query = (sql, ...rest) => {
     if (lookUp(runner, currentScope())) return query(sql, ...rest);
-    return guard(() => {
-      refuseControlStatement(sql);
-      return query(sql, ...rest);
-    });
+    return guard(() => query(sql, ...rest), sql);
   };
   runner.query = guardedQuery as Runner['query'];
   return query;
