@@ -17,6 +17,7 @@ import {
   within,
   wrap,
 } from 'context-decorators';
+import { transactional, type Transactions } from 'context-decorators/transactions';
 
 export const step = contextManager(function* (label: string) {
   yield label;
@@ -65,3 +66,7 @@ export const managers = [suppress(RangeError), closing({ close() {} }), deadline
 export const slow = (ms: number) => timed({ slowerThanMs: ms });
 export const locks = [lock('a'), new Mutex().hold()] as const;
 export const once = (key: string) => locked({ key, ifBusy: 'skip' });
+
+declare const db: Transactions<Date>;
+export const transactions = [db.transaction(), db.transaction({ retries: 1 })] as const;
+export const inTransaction = transactional(() => db);

@@ -1,0 +1,54 @@
+import { within } from 'context-decorators';
+import { transactional, type Transactions } from 'context-decorators/transactions';
+import { of } from 'rxjs';
+import { typeOf, work } from './given.js';
+
+interface Handle {
+  readonly users: Set<string>;
+}
+declare const db: Transactions<Handle>;
+
+typeOf(db.current()).is<Handle>();
+typeOf(db.proxy((handle) => handle.users)).is<Set<string>>();
+typeOf(within(db.transaction(), (handle) => handle)).is<Promise<Handle>>();
+typeOf(within(db.transaction({ retries: 3 }), (handle) => handle)).is<Promise<Handle>>();
+
+@transactional(({ self }) => self.db, { only: ['save'] })
+export class Accepted<Row extends { id: string }> {
+  constructor(private readonly db: Transactions<Handle>) {}
+
+  @transactional(({ self }) => self.db, { propagation: 'savepoint', retries: 2 })
+  async save(row: Row) {
+    return row;
+  }
+
+  @transactional(({ self }) => self.db, {
+    rollbackIf: (result) => (typeOf(result).is<{ ok: boolean }>(), !result.ok),
+  })
+  async tryTo(): Promise<{ ok: boolean }> {
+    work();
+  }
+
+  @transactional(() => db, { rollbackIf: (row) => row.id === '' })
+  async generic(): Promise<Row> {
+    work();
+  }
+
+  @transactional(() => db, { rollbackIf: (result: unknown) => result === 0 })
+  async annotated(): Promise<number> {
+    work();
+  }
+}
+
+export class Refused {
+  // @ts-expect-error make the method async
+  @transactional(() => db) sync() {}
+  // @ts-expect-error use @whileSubscribed
+  @transactional(() => db) observable() {
+    return of(1);
+  }
+  // @ts-expect-error from type 'Transactions<unknown>'
+  @transactional(() => db.current()) async handle() {} // eslint-disable-line @typescript-eslint/no-unsafe-class-instance-assignment
+  // @ts-expect-error Type '"nested"' is not assignable
+  @transactional(() => db, { propagation: 'nested' }) async propagation() {}
+}
