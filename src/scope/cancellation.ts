@@ -12,20 +12,20 @@ export class Cancellation {
   private hasEnded = false;
   private controller: AbortController | undefined;
   private listeners: Set<(reason: unknown) => void> | undefined;
-  private readonly sources = new Map<Cancellation, () => void>();
+  /** Those that abort this one, and those that this one aborts. */
+  private sources: Set<Cancellation> | undefined;
+  private followers: Set<Cancellation> | undefined;
+  private enclosing: Cancellation | undefined;
 
   /**
    * @param enclosing Aborts this one too.
    * @param poll Aborts this one if it is due. After a blocked event loop, the timer that would hasn't fired yet.
    */
   constructor(
-    private enclosing?: Cancellation,
-    private readonly poll?: () => void,
+    enclosing?: Cancellation,
+    private poll?: () => void,
   ) {
-    if (!enclosing) return;
-    this.follow(enclosing);
-    // Unlinks those that have ended, which a job that schedules itself would pile up.
-    enclosing.enclosing = enclosing.enclosing?.inForce();
+    this.nestIn(enclosing);
   }
 
   get signal(): AbortSignal {
@@ -37,18 +37,23 @@ export class Cancellation {
 
   /** The reason, if it is aborted as of now. */
   check(): Failure | undefined {
-    if (!this.aborted && !this.hasEnded) {
-      for (const source of this.sources.keys()) source.check();
-      this.poll?.();
-    }
+    if (this.aborted || this.hasEnded) return this.aborted;
+    if (this.sources) this.pollSources();
+    this.poll?.();
     return this.aborted;
   }
 
+  /** In a loop, since async recursion nests blocks deeper than the stack allows. */
   abort(reason: unknown): void {
-    if (this.aborted) return;
-    this.aborted = { error: reason };
-    this.listeners?.forEach((listener) => listener(reason));
-    this.controller?.abort(reason);
+    const reached: Cancellation[] = [this];
+    for (const each of reached) {
+      if (each.aborted) continue;
+      each.aborted = { error: reason };
+      each.enclosing = undefined;
+      each.followers?.forEach((follower) => reached.push(follower));
+      each.listeners?.forEach((listener) => listener(reason));
+      each.controller?.abort(reason);
+    }
   }
 
   /** Gives the function that stops listening. */
@@ -60,25 +65,50 @@ export class Cancellation {
 
   /** Aborts this one when `source` aborts, until `end`. */
   follow(source: Cancellation): void {
-    if (this.hasEnded || this.sources.has(source)) return;
+    if (this.hasEnded) return;
     const aborted = source.check();
-    if (aborted) this.abort(aborted.error);
-    else
-      this.sources.set(
-        source,
-        source.onAbort((reason) => this.abort(reason)),
-      );
+    if (aborted) return this.abort(aborted.error);
+    (this.sources ??= new Set()).add(source);
+    (source.followers ??= new Set()).add(this);
   }
 
   end(): void {
     this.hasEnded = true;
-    for (const stopListening of this.sources.values()) stopListening();
-    this.sources.clear();
+    // It may hold a timer, which holds the scope before this one: a job that schedules itself would keep them all.
+    this.poll = undefined;
+    this.sources?.forEach((source) => source.followers?.delete(this));
+    this.sources = undefined;
+    if (this.followers && !this.aborted) this.handOver(this.followers);
   }
 
   /** Work that outlives a block stays aborted if the block was. Otherwise it answers to what enclosed that. */
   inForce(): Cancellation | undefined {
-    return this.hasEnded && !this.aborted ? this.enclosing?.inForce() : this;
+    if (!this.hasEnded || this.aborted) return this;
+    let outer = this.enclosing;
+    while (outer?.hasEnded && !outer.aborted) outer = outer.enclosing;
+    return outer;
+  }
+
+  private nestIn(enclosing: Cancellation | undefined): void {
+    this.enclosing = enclosing?.inForce();
+    if (this.enclosing) this.follow(this.enclosing);
+  }
+
+  /** A block that outlives this one must still hear of those further out. */
+  private handOver(followers: Set<Cancellation>): void {
+    for (const follower of followers) {
+      if (follower.enclosing !== this) continue;
+      followers.delete(follower);
+      follower.sources?.delete(this);
+      follower.nestIn(this.enclosing);
+    }
+  }
+
+  /** Outermost first, and each once: a transaction follows a lock that is nested in it. */
+  private pollSources(): void {
+    const found = new Set(this.sources);
+    for (const each of found) each.sources?.forEach((source) => found.add(source));
+    for (const each of [...found].reverse()) if (!each.aborted && !each.hasEnded) each.poll?.();
   }
 }
 
