@@ -1,5 +1,6 @@
 /** Temporary changes to shared state, which may overlap and end in any order. */
 import { ExitStack } from '../core/exit-stack.js';
+import { expected } from '../core/misuse.js';
 import type { ContextManager } from '../core/protocol.js';
 import { within } from '../core/within.js';
 import { shared } from '../scope/shared.js';
@@ -18,6 +19,13 @@ interface Applied {
 
 /** The overrides in force on each slot, oldest first. */
 const inForce = shared('overrides.v1', () => new WeakMap<object, Map<PropertyKey, Applied[]>>());
+
+/** An array, a `Map` or a promise has no entries as properties, and would silently change nothing useful. */
+export function checkValues(where: string, values: unknown): asserts values is Record<PropertyKey, unknown> {
+  if (Object.prototype.toString.call(values) !== '[object Object]') {
+    throw expected(where, 'a plain object of new values', values);
+  }
+}
 
 /** A manager that applies all of `overrides` or none. It may be entered any number of times. */
 export function overriding<Value>(value: Value, overrides: readonly Override[]): ContextManager<Value> {

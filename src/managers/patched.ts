@@ -1,8 +1,8 @@
 import type { NotInferred } from '../core/inference.js';
 import { expected } from '../core/misuse.js';
 import type { ContextManager } from '../core/protocol.js';
-import { isObject } from '../core/thenable.js';
-import { overriding } from './overrides.js';
+import { isObject, isThenable } from '../core/thenable.js';
+import { checkValues, overriding } from './overrides.js';
 
 /**
  * Sets properties of `object`, which is its value, and at the exit puts each back as it was: the same
@@ -17,7 +17,11 @@ export function patched<Target extends object>(
 ): ContextManager<Target>;
 export function patched(object: unknown, values: unknown): ContextManager {
   if (!isObject(object)) throw expected('patched', 'an object to patch', object);
-  if (!isObject(values)) throw expected('patched', 'an object of new values', values);
+  checkValues('patched', values);
+  // As the value it would be awaited, and if it rejected, no exit would come to undo the patch.
+  if (isThenable(object) || isThenable(values)) {
+    throw new TypeError("patched: a promise or other thenable can't be patched. Await it first.");
+  }
   const keys = Reflect.ownKeys({ ...values });
   return overriding(
     object,

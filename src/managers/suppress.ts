@@ -1,4 +1,5 @@
 import { expected } from '../core/misuse.js';
+import { checkOptions } from '../core/options.js';
 import type { Failure } from '../core/protocol.js';
 import { isAsyncFunction, isObject } from '../core/thenable.js';
 import { isClass } from '../decorators/dialects.js';
@@ -35,9 +36,12 @@ function testOf(matcher: unknown): Test {
     return (error) => (matcher as (error: unknown) => unknown)(error) === true;
   }
   const code = isObject(matcher) ? matcher.code : undefined;
-  if (typeof code === 'string' || typeof code === 'number')
-    return (error) => isObject(error) && error.code === code;
-  throw expected('suppress', 'an error class, a synchronous predicate or { code }', matcher);
+  if (typeof code !== 'string' && typeof code !== 'number') {
+    throw expected('suppress', 'an error class, a synchronous predicate or { code }', matcher);
+  }
+  // Ignoring a second property would suppress more than was asked for.
+  checkOptions('suppress', matcher, ['code']);
+  return (error) => isObject(error) && error.code === code;
 }
 
 /** Libraries compiled to ES5 have error classes that are plain functions. */
@@ -72,14 +76,18 @@ function remainder(
 ): Failure | undefined {
   if (seen.has(error)) return seen.get(error);
   if (matches(error)) return undefined;
-  if (!isInstance(error, AggregateError)) return { error };
+  if (!isAggregate(error)) return { error };
 
   seen.set(error, { error });
-  const { errors, message } = error as { errors: unknown[]; message: string };
+  const { errors, message } = error;
   const rest = errors.flatMap((member) => remainder(member, matches, seen) ?? []).map((left) => left.error);
   const isUntouched =
     rest.length === errors.length && rest.every((left, index) => Object.is(left, errors[index]));
   if (!isUntouched)
     seen.set(error, rest.length > 0 ? { error: new AggregateError(rest, message) } : undefined);
   return seen.get(error);
+}
+
+function isAggregate(error: unknown): error is { errors: unknown[]; message: string } {
+  return isInstance(error, AggregateError) && Array.isArray((error as AggregateError).errors);
 }
