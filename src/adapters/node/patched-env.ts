@@ -1,7 +1,6 @@
 import { describe, expected } from '../../core/misuse.js';
 import type { ContextManager } from '../../core/protocol.js';
-import { isObject } from '../../core/thenable.js';
-import { overriding } from '../../managers/overrides.js';
+import { checkValues, overriding } from '../../managers/overrides.js';
 
 /**
  * Sets environment variables, and unsets those given as `undefined`, until the exit. The whole process sees
@@ -11,7 +10,7 @@ import { overriding } from '../../managers/overrides.js';
  * within(patchedEnv({ LOG_LEVEL: 'debug', CI: undefined }), () => console.log(process.env.LOG_LEVEL));
  */
 export function patchedEnv(values: Readonly<Record<string, string | undefined>>): ContextManager<void> {
-  if (!isObject(values)) throw expected('patchedEnv', 'an object of variables', values);
+  checkValues('patchedEnv', values);
   return overriding(
     undefined,
     Object.entries(values).map(([name, value]) => {

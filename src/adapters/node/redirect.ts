@@ -2,13 +2,16 @@ import { StringDecoder } from 'node:string_decoder';
 import { expected, reused } from '../../core/misuse.js';
 import type { Call, ContextManager } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
-import { patched } from '../../managers/patched.js';
-import { currentScope, lookUp, runInScope, runWithEntry, type Scope } from '../../scope/storage.js';
+import { currentScope, runInScope, runWithEntry } from '../../scope/storage.js';
+import {
+  interceptionOf,
+  type Capture,
+  type Interception,
+  type StreamName,
+  type WriteArgs,
+} from './interception.js';
 
-type StreamName = 'stdout' | 'stderr';
 type Target = NodeJS.WritableStream | ((text: string) => unknown) | null;
-type Callback = (error?: Error | null) => void;
-type WriteArgs = [chunk: string | Uint8Array, encoding?: BufferEncoding | Callback, callback?: Callback];
 
 /**
  * Sends what the body writes to `process.stdout` to a stream, to a function, or with `null` nowhere. Other
@@ -19,7 +22,7 @@ type WriteArgs = [chunk: string | Uint8Array, encoding?: BufferEncoding | Callba
  * within(redirectStdout((text) => lines.push(text)), () => console.log('caught'));
  */
 export function redirectStdout(target: Target): ContextManager<void> {
-  return new Redirect(STDOUT, target);
+  return new Redirect('redirectStdout', 'stdout', target);
 }
 
 /**
@@ -29,73 +32,32 @@ export function redirectStdout(target: Target): ContextManager<void> {
  * within(redirectStderr(null), () => console.error('never shown'));
  */
 export function redirectStderr(target: Target): ContextManager<void> {
-  return new Redirect(STDERR, target);
+  return new Redirect('redirectStderr', 'stderr', target);
 }
-
-/** One block's claim on a stream. */
-interface Capture {
-  readonly write: (...args: WriteArgs) => boolean;
-  /** The scope around the block. */
-  readonly outside: Scope | undefined;
-  hasEnded: boolean;
-}
-
-/** Replaces a stream's `write` for as long as any block redirects it. */
-class Interception {
-  private users = 0;
-  private restore: (() => void) | undefined;
-
-  constructor(
-    private readonly name: StreamName,
-    readonly title: string,
-  ) {}
-
-  start(): void {
-    if (this.users++ > 0) return;
-    const stream = process[this.name];
-    const original = stream.write.bind(stream) as Capture['write'];
-    const write = (...args: WriteArgs): boolean => {
-      const capture = this.captureIn(currentScope());
-      // The target runs outside the block, so what it logs itself can't come back to it.
-      return capture ? runInScope(capture.outside, () => capture.write(...args)) : original(...args);
-    };
-    const patch = patched(stream, { write });
-    patch.enter();
-    // If someone has replaced ours in turn, it stays beneath theirs and passes everything on.
-    this.restore = () => stream.write === write && patch.exit();
-  }
-
-  stop(): void {
-    if (--this.users === 0) this.restore?.();
-  }
-
-  private captureIn(scope: Scope | undefined): Capture | undefined {
-    const capture = lookUp(this, scope) as Capture | undefined;
-    return capture?.hasEnded ? this.captureIn(capture.outside) : capture;
-  }
-}
-
-const STDOUT = new Interception('stdout', 'redirectStdout');
-const STDERR = new Interception('stderr', 'redirectStderr');
 
 class Redirect implements ContextManager<void> {
+  private readonly interception: Interception;
   private capture: Capture | undefined;
   /** Keeps a character whole when it is split between two writes. */
   private readonly decoder = new StringDecoder();
 
   constructor(
-    private readonly interception: Interception,
+    private readonly title: string,
+    name: StreamName,
     private readonly target: Target,
   ) {
-    if (target !== null && typeof target !== 'function' && !(isObject(target) && 'write' in target)) {
-      throw expected(interception.title, 'a stream, a function or null', target);
+    const isStream = isObject(target) && typeof target.write === 'function';
+    if (target !== null && typeof target !== 'function' && !isStream) {
+      throw expected(title, 'a stream, a function or null', target);
     }
+    this.interception = interceptionOf(name);
   }
 
   enter(call?: Call): void {
-    if (this.capture) throw reused(this.interception.title, call);
-    this.interception.start();
-    this.capture = { write: (...args) => this.write(...args), outside: currentScope(), hasEnded: false };
+    if (this.capture) throw reused(this.title, call);
+    const outside = currentScope();
+    // The target runs outside the block, so what it logs itself can't come back to it.
+    this.capture = this.interception.start((...args) => runInScope(outside, () => this.write(...args)));
   }
 
   around<R>(body: () => R): R {
@@ -103,9 +65,8 @@ class Redirect implements ContextManager<void> {
   }
 
   exit(): void {
-    if (this.capture) this.capture.hasEnded = true;
+    if (this.capture) this.interception.stop(this.capture);
     this.capture = undefined;
-    this.interception.stop();
     const unfinished = this.decoder.end();
     if (unfinished && typeof this.target === 'function') this.target(unfinished);
   }
