@@ -1,9 +1,9 @@
-import { config, isObservable, ReplaySubject, takeUntil, type Subscriber } from 'rxjs';
+import { config, isObservable, Observable, type Subscriber } from 'rxjs';
 import { HeldContexts } from '../../core/held-contexts.js';
 import { expected, nameOf } from '../../core/misuse.js';
-import type { Call, Failure } from '../../core/protocol.js';
+import type { Call } from '../../core/protocol.js';
 import { drive, type Steps } from '../../core/thenable.js';
-import { outcomeOf } from '../../core/unwind.js';
+import { outcomeOf, replace } from '../../core/unwind.js';
 import type { Layer } from '../../decorators/layer.js';
 import type { Method } from '../../decorators/metadata.js';
 import { currentScope, runInScope } from '../../scope/storage.js';
@@ -19,57 +19,74 @@ export function subscribeInside(
   const scope = currentScope();
   // The source emits from inside the context, which must reach neither the subscriber nor the exits.
   const outside = (step: () => unknown): void => void runInScope(scope, step);
-  const stop = new ReplaySubject<void>(1);
+  const outcome = outcomeOf(undefined);
+  const fail = (error: unknown): void => replace(outcome, error);
+  let upstream: Subscriber<unknown> | undefined;
   let isSubscribing = true;
-  let ending: { failure?: Failure } | undefined;
+  let hasEnded = false;
 
-  function end(failure?: Failure): void {
-    if (ending) return;
-    ending = { failure };
-    // A source that ends at once hands over its teardown only when `subscribe` returns.
-    if (isSubscribing) stop.next();
-    else outside(() => drive(exit()));
+  /** Whatever the source throws, its teardown included, is a failure of the body. */
+  function inside(step: () => void): void {
+    try {
+      held.around(step);
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  function end(): void {
+    if (hasEnded) return;
+    hasEnded = true;
+    outside(() => {
+      // Now, since rxjs would run the source's teardown only after the exit.
+      inside(() => upstream?.unsubscribe());
+      // A source that ends at once hands over its teardown only when `subscribe` returns.
+      if (!isSubscribing) void drive(exit());
+    });
   }
 
   function* subscribe(): Steps<void> {
     try {
       yield held.enter(factory(call));
-      if (!subscriber.closed) held.around(subscribeToSource);
+      if (!hasEnded) subscribeToSource();
     } catch (error) {
-      end({ error });
+      fail(error);
     }
+    if (outcome.failure) end();
     isSubscribing = false;
-    if (ending) yield* exit();
+    if (hasEnded) yield* exit();
   }
 
   function subscribeToSource(): void {
-    const source: unknown = Reflect.apply(method, call.self, call.args);
-    if (!isObservable(source)) {
-      throw expected(
-        nameOf(call, '@whileSubscribed'),
-        'it to return an Observable',
-        source,
-        'Use @withContext.',
-      );
-    }
-    source.pipe(takeUntil(stop)).subscribe({
+    // The extra Observable gives us the subscriber before a synchronous source starts, so that it can be stopped.
+    new Observable((inner) => {
+      upstream = inner;
+      inside(() => sourceOf(method, call).subscribe(inner));
+    }).subscribe({
       next: (value) => outside(() => subscriber.next(value)),
-      error: (error: unknown) => end({ error }),
-      complete: () => end(),
+      error: (error: unknown) => {
+        fail(error);
+        end();
+      },
+      complete: end,
     });
   }
 
   function* exit(): Steps<void> {
-    const outcome = outcomeOf(ending?.failure);
-    held.around(() => stop.next());
     yield held.exit(outcome);
     if (!outcome.failure) subscriber.complete();
     else if (!subscriber.closed) subscriber.error(outcome.failure.error);
     else reportUnheard(call, outcome.failure.error);
   }
 
-  subscriber.add(() => end());
+  subscriber.add(end);
   void drive(subscribe());
+}
+
+function sourceOf(method: Method, call: Call): Observable<unknown> {
+  const source: unknown = Reflect.apply(method, call.self, call.args);
+  if (isObservable(source)) return source;
+  throw expected(nameOf(call, '@whileSubscribed'), 'it to return an Observable', source, 'Use @withContext.');
 }
 
 /** After an unsubscribe nobody listens. rxjs would throw from a timer, so a client's leaving could end the process. */

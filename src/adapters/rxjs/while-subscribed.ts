@@ -1,5 +1,6 @@
 import { Observable } from 'rxjs';
 import { checkOptions } from '../../core/options.js';
+import { kindOf } from '../../core/thenable.js';
 import { methodCalls } from '../../decorators/call.js';
 import { decorator, refuseBareUseOnClass, SELECTION_OPTIONS } from '../../decorators/dialects.js';
 import { checkFactory, type Layer } from '../../decorators/layer.js';
@@ -51,6 +52,12 @@ export function whileSubscribed(...args: unknown[]): unknown {
     checkFactory(where, factory);
     checkOptions(where, options, SELECTION_OPTIONS);
     return (method, name) => {
+      if (kindOf(method)) {
+        throw new TypeError(
+          `${where}: ${name} is async or a generator, so it returns no Observable. Use @withContext, or on a ` +
+            `class leave it out with only or except.`,
+        );
+      }
       const makeCall = methodCalls(name);
       return standIn(function (...callArgs) {
         const call = makeCall(this, callArgs);
