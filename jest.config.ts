@@ -17,11 +17,18 @@ function project(displayName: string, tsconfig: string, files: Config): Config {
   };
 }
 
+const PACKAGE_TESTS = '<rootDir>/__tests__/package/';
+
 module.exports = {
   testTimeout: 60_000,
   projects: [
-    project('standard', 'tsconfig.standard.json', { testPathIgnorePatterns: ['\\.(legacy|server)\\.'] }),
-    project('legacy', 'tsconfig.json', { testPathIgnorePatterns: ['\\.(standard|server)\\.'] }),
+    project('standard', 'tsconfig.standard.json', {
+      testPathIgnorePatterns: ['\\.(legacy|server)\\.', PACKAGE_TESTS],
+    }),
+    project('legacy', 'tsconfig.json', {
+      testPathIgnorePatterns: ['\\.(standard|server)\\.', PACKAGE_TESTS],
+    }),
     project('servers', 'tsconfig.json', { testMatch: ['**/*.server.test.ts'] }),
+    project('package', 'tsconfig.json', { roots: [PACKAGE_TESTS], globalSetup: `${PACKAGE_TESTS}pack.ts` }),
   ],
 } satisfies Config;
