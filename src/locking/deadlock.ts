@@ -49,7 +49,8 @@ function deadlockError(
 ): DeadlockError {
   const names: string[] = [];
   for (let queue: KeyQueue | undefined = last; queue; queue = reachedFrom.get(queue)) {
-    if (queue.front) names.unshift(lockName(queue.front.key));
+    // The key of a holder that has ended is named with the call nested in it.
+    if (queue.front?.holder.hasEnded === false) names.unshift(lockName(queue.front.key));
   }
   return new DeadlockError(
     `${where}: deadlock. This call needs ${names.join(', whose holder waits for ')}, whose holder waits for ` +

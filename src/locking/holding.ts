@@ -80,6 +80,9 @@ export class Holding implements Request {
     try {
       for (let pending: typeof first | undefined = first; pending; pending = this.takeUntilWait(keys))
         await pending;
+      // A lease may be lost by the time the call gets it, and the body would then run unprotected.
+      const aborted = this.holder.cancellation?.check();
+      if (aborted) throw aborted.error;
     } catch (error) {
       await this.release({ error });
       throw error;

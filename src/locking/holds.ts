@@ -145,7 +145,9 @@ export class Hold {
   /** The lease goes first, or the next in the queue would find the key busy. */
   private async releaseLease(lease: HeldLease, onReleaseError: (error: unknown) => void): Promise<void> {
     try {
-      await lease.release();
+      const releasing = lease.release();
+      this.turn?.poller?.watch(releasing);
+      await releasing;
     } catch (error) {
       onReleaseError(error);
     }

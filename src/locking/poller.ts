@@ -21,7 +21,8 @@ const SILENCE_MS = 1000;
 
 /** Asks a provider for one key, on behalf of whoever is in front of that key's queue. */
 export class Poller {
-  private attempt: Promise<Lease | undefined> | undefined;
+  /** The latest attempt or release. */
+  private request: Promise<unknown> | undefined;
   /** Since when it has been asked without giving an answer. */
   private silentSince: number | undefined;
   private lastFailure: Failure | undefined;
@@ -49,7 +50,19 @@ export class Poller {
 
   /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
   async confirmReachable(patience: Patience): Promise<void> {
-    if (this.attempt && this.silentSince !== undefined) await this.answerTo(this.attempt, patience);
+    if (this.request && this.silentSince !== undefined) await this.answerTo(this.request, patience);
+  }
+
+  /** The provider is silent until it answers `request`. A late answer to an earlier one says nothing of now. */
+  watch(request: Promise<unknown>): void {
+    this.request = request;
+    this.silentSince ??= performance.now();
+    request.then(
+      () => {
+        if (this.request === request) this.silentSince = this.lastFailure = undefined;
+      },
+      (error: unknown) => (this.lastFailure = { error }),
+    );
   }
 
   timedOut(patience: Patience): Error {
@@ -63,7 +76,8 @@ export class Poller {
     patience: Patience,
     onReleaseError: (error: unknown) => void,
   ): Promise<Lease | undefined> {
-    const attempt = (this.attempt = this.ask());
+    const attempt = this.ask();
+    this.watch(attempt);
     try {
       return await this.answerTo(attempt, patience);
     } catch (error) {
@@ -74,18 +88,11 @@ export class Poller {
   }
 
   private async ask(): Promise<Lease | undefined> {
-    this.silentSince ??= performance.now();
-    try {
-      const lease: unknown = (await this.provider.tryAcquire(this.key)) ?? undefined;
-      if (lease !== undefined && !(isObject(lease) && typeof lease.release === 'function')) {
-        throw expected('tryAcquire', 'it to give a lease or undefined', lease);
-      }
-      this.silentSince = this.lastFailure = undefined;
-      return lease as Lease | undefined;
-    } catch (error) {
-      this.lastFailure = { error };
-      throw error;
+    const lease: unknown = (await this.provider.tryAcquire(this.key)) ?? undefined;
+    if (lease !== undefined && !(isObject(lease) && typeof lease.release === 'function')) {
+      throw expected('tryAcquire', 'it to give a lease or undefined', lease);
     }
+    return lease as Lease | undefined;
   }
 
   private answerTo<T>(attempt: Promise<T>, patience: Patience): Promise<T> {

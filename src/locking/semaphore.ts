@@ -44,6 +44,9 @@ export class Mutex {
 }
 
 class Permit implements AsyncContextManager<void> {
+  /** Counted here, so that a stray `exit` can't free a permit that another manager holds. */
+  private held = 0;
+
   constructor(
     private readonly queue: Queue,
     private readonly title: string,
@@ -58,13 +61,16 @@ class Permit implements AsyncContextManager<void> {
     const cancellation = currentCancellation();
     const aborted = cancellation?.check();
     if (aborted) return Promise.reject(aborted.error);
-    if (this.queue.tryTake()) return READY;
-    return this.wait(new Patience(nameOf(call, 'hold'), this.options ?? {}, cancellation));
+    if (!this.queue.tryTake())
+      return this.wait(new Patience(nameOf(call, 'hold'), this.options ?? {}, cancellation));
+    this.held++;
+    return READY;
   }
 
   exit(): void {
-    if (this.queue.isIdle)
-      throw new ContextError(`The ${this.title} isn't held. Enter its manager before exiting it.`);
+    if (this.held === 0)
+      throw new ContextError(`This manager doesn't hold the ${this.title}. Exit it once for each enter.`);
+    this.held--;
     this.queue.release();
   }
 
@@ -73,7 +79,11 @@ class Permit implements AsyncContextManager<void> {
     const name = `the ${this.title}`;
     if (!patience.mayWaitBehind(queue.waiting)) return Promise.reject(patience.refusal(name, queue.waiting));
     return patience.wait(
-      (grant) => queue.join(grant),
+      (resolve) =>
+        queue.join(() => {
+          this.held++;
+          resolve();
+        }),
       () => patience.timeout(name),
     );
   }

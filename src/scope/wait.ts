@@ -1,4 +1,4 @@
-import type { Cancellation } from './cancellation.js';
+import { Cancellation } from './cancellation.js';
 
 /** Begins a wait, and gives the function that withdraws from it. It must not settle before it returns. */
 export type StartWait<T> = (resolve: (value: T) => void, reject: (error: unknown) => void) => () => void;
@@ -12,22 +12,32 @@ export function waitFor<T>(
 ): Promise<T> {
   if (ms === Infinity && !cancellation) return new Promise(start);
   return new Promise((resolve, reject) => {
-    const aborted = cancellation?.check();
-    if (aborted) throw aborted.error;
-
+    // A block of its own, since a wait that outlives `cancellation` must still hear of those further out.
+    const own = cancellation && new Cancellation(cancellation);
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    let stopListening: (() => void) | undefined;
     const settling =
       <V>(settle: (value: V) => void) =>
       (value: V): void => {
         clearTimeout(timer);
         stopListening?.();
+        own?.end();
         settle(value);
       };
-    const withdraw = start(settling(resolve), settling(reject));
-    const giveUp = settling((error) => {
-      withdraw();
-      reject(error);
-    });
-    const timer = ms === Infinity ? undefined : setTimeout(() => giveUp(timedOut()), ms);
-    const stopListening = cancellation?.onAbort(giveUp);
+    const fail = settling(reject);
+
+    try {
+      const aborted = own?.check();
+      if (aborted) throw aborted.error;
+      const withdraw = start(settling(resolve), fail);
+      const giveUp = (error: unknown): void => {
+        withdraw();
+        fail(error);
+      };
+      if (ms !== Infinity) timer = setTimeout(() => giveUp(timedOut()), ms);
+      stopListening = own?.onAbort(giveUp);
+    } catch (error) {
+      fail(error);
+    }
   });
 }
