@@ -1,0 +1,47 @@
+/** In child processes with a capped heap. At these sizes recursion would overflow, and quadratic work time out. */
+import { join } from 'node:path';
+import { runScript } from '../support/scripts.js';
+
+async function outputOf(fixture: string, heapMb: number, ...args: (string | number)[]) {
+  const { stdout } = await runScript(join(__dirname, 'fixtures', fixture), {
+    args: args.map(String),
+    heapMb,
+  });
+  return JSON.parse(stdout) as Record<string, unknown>;
+}
+
+const CROWD = 100_000;
+
+test.each(['Mutex', 'lock', 'provider'])('100,000 waiters drain in order: %s', async (kind) => {
+  expect(await outputOf('crowds.ts', 640, 'drain', kind, CROWD)).toEqual({ inOrder: CROWD });
+});
+
+test.each([
+  ['timeout', 'Mutex', 'LockTimeoutError'],
+  ['timeout', 'lock', 'LockTimeoutError'],
+  ['abort', 'lock', 'LockLostError'],
+])('100,000 waiters leave by %s: %s', async (scenario, kind, error) => {
+  expect(await outputOf('crowds.ts', 768, scenario, kind, CROWD)).toEqual({
+    errors: { [error]: CROWD },
+    afterwards: 'free',
+  });
+});
+
+test.each([
+  [1_000_000, 'lock'],
+  [100_000, 'provider'],
+])('%d distinct keys leave the heap where it began: %s', async (count, kind) => {
+  const { grownMb } = await outputOf('crowds.ts', 48, 'keys', kind, count);
+  expect(grownMb).toBeLessThan(1);
+});
+
+test('only a re-entrant lock starts async-local storage', async () => {
+  expect(await outputOf('storage-use.ts', 64)).toEqual({
+    Mutex: false,
+    Semaphore: false,
+    '@timed': false,
+    '@locked with reentrant: false': false,
+    'a provider with reentrant: false': false,
+    'a re-entrant lock': true,
+  });
+});

@@ -1,0 +1,85 @@
+/** Each test loads bundles of the package into a realm of its own. */
+import { join } from 'node:path';
+import { createContext, runInContext } from 'node:vm';
+import type * as Package from 'context-decorators';
+import { buildSync } from 'esbuild';
+import { flush } from '../support/gate.js';
+import { root } from '../support/scripts.js';
+import { FakeProvider } from './fake-provider.js';
+import { elapse, scene, useFakeClockAndCheckForLeaks } from './scene.js';
+
+const [{ text: bundle }] = buildSync({
+  entryPoints: [join(root, 'src', 'index.ts')],
+  bundle: true,
+  write: false,
+  globalName: 'copy',
+  target: 'es2022',
+}).outputFiles;
+
+useFakeClockAndCheckForLeaks();
+
+function twoCopies(host: object) {
+  const realm = createContext({ performance, setTimeout, clearTimeout, AbortController, ...host });
+  return [1, 2].map(() => runInContext(`(() => { ${bundle}; return copy; })()`, realm) as typeof Package);
+}
+
+describe('two installed copies', () => {
+  const onNode = () => twoCopies({ process });
+
+  test('share one queue for each key', async () => {
+    const { log, start, finish } = scene();
+    const [one, two] = onNode();
+    expect(one.lock).not.toBe(two.lock);
+    start('a', one.lock('k'));
+    start('b', two.lock('k'));
+    start('c', one.lock('k'));
+    await finish('c', 'b', 'a');
+    expect(log).toEqual(['a in', 'a out', 'b in', 'b out', 'c in', 'c out']);
+  });
+
+  test("re-enter each other's locks, on one lease", async () => {
+    const [one, two] = onNode();
+    const provider = new FakeProvider();
+    const token = await one.within(one.lock('k', { provider }), () =>
+      two.within(two.lock('k', { provider }), () => two.fencingToken('k')),
+    );
+    expect([token, provider.attempts.length, provider.released]).toEqual([1n, 1, ['k']]);
+  });
+
+  test('find a deadlock that runs through both', async () => {
+    const { log, start, finish } = scene();
+    const [one, two] = onNode();
+    start('a', one.lock('a'), () => two.within(two.lock('b'), () => undefined));
+    start('b', two.lock('b'), () => one.within(one.lock('a'), () => undefined));
+    await finish('a', 'b');
+    expect(log.slice(2).sort()).toEqual(['a out', 'b DeadlockError']);
+  });
+});
+
+describe('with no async-local storage, locks behave as with reentrant: false', () => {
+  test('they exclude, and a nested call waits', async () => {
+    const { log, start, finish } = scene();
+    const [{ lock, within }] = twoCopies({});
+    start('a', lock('k'), () => within(lock('k', { timeoutMs: 10 }), () => log.push('nested')));
+    start('b', lock('k'));
+    await finish('b', 'a');
+    await elapse(9);
+    expect(log).toEqual(['a in']);
+    await elapse(1);
+    expect(log.sort()).toEqual(['a LockTimeoutError', 'a in', 'b in', 'b out']);
+  });
+
+  test('a stack takes them, the body has no token or signal, and a lost lease still fails the call', async () => {
+    const [{ AsyncExitStack, currentSignal, fencingToken, lock, within }] = twoCopies({});
+    const provider = new FakeProvider();
+    const seen: unknown[] = [];
+    const call = within(new AsyncExitStack(), async (stack) => {
+      await stack.enterContext(lock('k', { provider }));
+      seen.push(fencingToken('k'), currentSignal());
+      provider.lose('k');
+    });
+    await expect(call).rejects.toMatchObject({ code: 'ERR_LOCK_LOST' });
+    await flush();
+    expect([seen, provider.released]).toEqual([[undefined, undefined], ['k']]);
+  });
+});
