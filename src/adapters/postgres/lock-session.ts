@@ -1,7 +1,6 @@
 import type { Client, Pool, PoolConfig } from 'pg';
 import { ignore } from '../../core/thenable.js';
-import { withTimeLimit } from '../../core/time-limit.js';
-import type { Lease } from '../../locking/provider.js';
+import { answerWithin, type Lease } from '../../locking/provider.js';
 
 /** Long enough that retries and back-to-back calls reuse the connection, short enough not to delay an exit. */
 const LINGER_MS = 250;
@@ -12,8 +11,10 @@ const MAX_STATEMENT_MS = 5000;
 /**
  * The open transaction pins the session to one backend behind PgBouncer, which would otherwise share it among
  * clients. It holds no snapshot between statements, and must be exempt from the server's idle limits.
+ * Without the keepalives, the locks of a host that has vanished would last for the system's default of two hours.
  */
 const OPEN = `BEGIN ISOLATION LEVEL READ COMMITTED;
+  SET LOCAL tcp_keepalives_idle = 10; SET LOCAL tcp_keepalives_interval = 5; SET LOCAL tcp_keepalives_count = 4;
   SELECT set_config(name, '0', true) FROM pg_settings
   WHERE name IN ('idle_in_transaction_session_timeout', 'transaction_timeout')`;
 
@@ -34,7 +35,11 @@ export class LockSession {
   }
 
   async tryLock(id: bigint): Promise<Lease | undefined> {
-    if (this.claims.has(id)) return undefined;
+    if (this.claims.has(id)) {
+      // The claim may be that of a caller who gave up on a silent server, which must not pass for a busy key.
+      await this.lastStatement;
+      return undefined;
+    }
     const claim = new AbortController();
     this.claims.set(id, claim);
     this.restartTimer();
@@ -64,8 +69,7 @@ export class LockSession {
 
   private async limited<T>(pending: Promise<T>): Promise<T> {
     try {
-      const late = (): Error => new Error(`PostgreSQL didn't answer within ${MAX_STATEMENT_MS} ms.`);
-      return await withTimeLimit(pending, MAX_STATEMENT_MS, late);
+      return await answerWithin(MAX_STATEMENT_MS, 'PostgreSQL', pending);
     } catch (error) {
       this.close(error);
       throw error;

@@ -1,8 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { checkCount, checkDelay, checkOptions, checkType } from '../../core/options.js';
 import { ignore } from '../../core/thenable.js';
-import { withTimeLimit } from '../../core/time-limit.js';
-import type { Lease, LockProvider } from '../../locking/provider.js';
+import { answerWithin, type Lease, type LockProvider } from '../../locking/provider.js';
 import { scriptRunner, type RedisClient, type RunScript } from './client.js';
 
 // The key layout is a stored format, shared by old and new processes: `<prefix><key>` holds its owner's id.
@@ -52,15 +51,11 @@ export class RedisLocks implements LockProvider {
   async tryAcquire(key: string): Promise<Lease | undefined> {
     const owner = randomUUID();
     const send = (script: string): Promise<unknown> =>
-      withTimeLimit(
-        this.runScript(script, this.prefix + key, owner, String(this.ttlMs)),
-        MAX_COMMAND_MS,
-        () => new Error(`Redis didn't answer within ${MAX_COMMAND_MS} ms.`),
-      );
+      this.runScript(script, this.prefix + key, owner, String(this.ttlMs));
 
     const sentAt = performance.now();
     try {
-      const time = await send(ACQUIRE);
+      const time = await answerWithin(MAX_COMMAND_MS, 'Redis', send(ACQUIRE));
       if (!Array.isArray(time)) return undefined;
       return new RedisLease(
         send,
@@ -88,7 +83,7 @@ class RedisLease implements Lease {
     private confirmedAt: number,
     readonly token: bigint,
   ) {
-    this.scheduleRenewal();
+    this.scheduleRenewal(confirmedAt);
   }
 
   /** Compares the clock too: after a blocked event loop, the body goes on before any timer fires. */
@@ -100,7 +95,8 @@ class RedisLease implements Lease {
   async release(): Promise<void> {
     this.isReleased = true;
     clearTimeout(this.timer);
-    if (Number(await this.send(RELEASE)) === 0) this.lose('Redis no longer had it at the release.');
+    const deleted = await answerWithin(MAX_COMMAND_MS, 'Redis', this.send(RELEASE));
+    if (Number(deleted) === 0) this.lose('Redis no longer had it at the release.');
   }
 
   private remainingMs(): number {
@@ -108,15 +104,17 @@ class RedisLease implements Lease {
   }
 
   /** One timer serves renewal and expiry, and doesn't wait for an answer, which may never come. */
-  private scheduleRenewal(): void {
-    const delay = Math.max(1, Math.ceil(Math.min(this.ttlMs / 3, this.remainingMs())));
+  private scheduleRenewal(lastSentAt: number): void {
+    const untilRenewal = lastSentAt + this.ttlMs / 3 - performance.now();
+    const delay = Math.max(1, Math.ceil(Math.min(untilRenewal, this.remainingMs())));
     this.timer = setTimeout(() => {
       if (this.signal.aborted) return;
       this.renew().catch(ignore);
-      this.scheduleRenewal();
+      this.scheduleRenewal(performance.now());
     }, delay);
   }
 
+  /** It needs no time limit: however late a confirmation comes, it is true of the time when it was sent. */
   private async renew(): Promise<void> {
     const sentAt = performance.now();
     const isRenewed = Number(await this.send(RENEW)) === 1;
