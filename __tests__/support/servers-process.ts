@@ -2,7 +2,7 @@
 import { execFile, execFileSync, spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { chownSync, existsSync, mkdtempSync, readdirSync } from 'node:fs';
-import type { Socket } from 'node:net';
+import { Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { promisify } from 'node:util';
@@ -89,7 +89,8 @@ export class ServerProcess {
       child.once('error', reject);
       child.once('close', () => reject(new Error(`${this.name} didn't start:\n${log}`)));
     }).finally(() => clearTimeout(timer));
-    for (const handle of [child, child.stdout as Socket, child.stderr as Socket]) handle.unref();
+    child.unref();
+    for (const stream of [child.stdout, child.stderr]) if (stream instanceof Socket) stream.unref();
   }
 
   /** Gives the port. Another process may take a free one before the server does, so it tries a few. */

@@ -68,7 +68,9 @@ export async function startRedis(flags: string[] = []) {
 /** Three masters that share the hash slots. `url` is that of the first. */
 export async function startRedisCluster() {
   const nodes: RedisServer[] = [];
-  const stop = async () => void (await Promise.all(nodes.map((node) => node.stop())));
+  const stop = async () => {
+    await Promise.all(nodes.map((node) => node.stop()));
+  };
   try {
     while (nodes.length < 3) {
       nodes.push(await startRedis(['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())]));

@@ -1,0 +1,162 @@
+import { lock, locked, within, type LockProvider } from 'context-decorators';
+import { RedisLocks } from 'context-decorators/redis';
+import { Redis } from 'ioredis';
+import { createClient } from 'redis';
+import { attempt, holding, isFree, outcomeOf } from '../../locking/contract-tools.js';
+import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
+import { connect, type ClientOptions } from '../../support/servers-clients.js';
+import { startProxy } from '../../support/servers-proxy.js';
+import { eventually, startRedis, type RedisServer } from '../../support/servers.js';
+
+let redis: RedisServer;
+beforeEach(async () => {
+  const started = (redis = await startRedis());
+  afterThisTest(() => started.stop());
+});
+
+const keyCount = async () => Number(await redis.cli('dbsize'));
+const scriptsRun = async () =>
+  Number(/cmdstat_eval:calls=(\d+)/.exec(await redis.cli('info', 'commandstats'))?.[1]);
+
+function skippingJob(provider: LockProvider) {
+  class Job {
+    @locked({ key: 'key', provider, ifBusy: 'skip' })
+    async run(): Promise<string | undefined> {
+      return 'ran';
+    }
+  }
+  return () => outcomeOf(new Job().run());
+}
+
+describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
+  const newProvider = async (options?: ClientOptions, url = redis.url) =>
+    (await closedAfterTest(connect(client, url, options))).provider;
+
+  async function behindProxy(options?: ClientOptions) {
+    const network = await closedAfterTest(startProxy(redis));
+    return { network, provider: await newProvider(options, network.url) };
+  }
+
+  test('a restart mid-body aborts the signal and fails the call, and the next token is still higher', async () => {
+    const provider = await newProvider({ ttlMs: 3000 });
+    const first = await holding('key', { provider });
+    await redis.restart();
+    const successor = await holding('key', { provider: await newProvider() });
+    expect(successor.token).toBeGreaterThan(first.token);
+    expect((await first.lost()).name).toBe('LockLostError');
+    expect([await first.finish(), await successor.finish()]).toEqual(['LockLostError', 'ran']);
+    expect(await attempt('key', { provider })).toBe('ran');
+  });
+
+  test('a restart that no renewal has met yet still fails the call', async () => {
+    const holder = await holding('key', { provider: await newProvider({ ttlMs: 600_000 }) });
+    await redis.restart();
+    expect(await holder.finish()).toBe('LockLostError');
+  });
+
+  test('while Redis is down, every kind of caller gets LockUnavailableError, and leaves no lock for its return', async () => {
+    const provider = await newProvider({ ttlMs: 600_000 });
+    const job = skippingJob(provider);
+    await redis.kill();
+    const outcomes = await Promise.all([
+      job(),
+      job(),
+      attempt('key', { provider, timeoutMs: 1000 }),
+      attempt('waits', { provider }),
+      attempt('waits briefly', { provider, timeoutMs: 200 }),
+      attempt('never waits', { provider, timeoutMs: 0 }),
+      attempt('throws', { provider, ifBusy: 'throw' }),
+    ]);
+    expect(outcomes).toEqual(Array(7).fill('LockUnavailableError'));
+
+    await redis.restart();
+    expect([await job(), await keyCount()]).toEqual(['ran', 0]);
+  });
+
+  test("when the release fails, a body's error wins, and a good body's result stands", async () => {
+    const reported: unknown[] = [];
+    const options = {
+      provider: await newProvider({ ttlMs: 600_000 }),
+      onReleaseError: (_error: unknown, key: string) => reported.push(key),
+    };
+    const [good, bad] = [await holding('good', options), await holding('bad', options)];
+    await redis.kill();
+    const error = new Error('declined');
+    const [result, thrown] = await Promise.all([good.finish(), bad.fail(error)]);
+    expect(thrown).toBe(error);
+    expect({ result, reported }).toEqual({ result: 'ran', reported: ['good'] });
+  });
+
+  test('a holder cut off from Redis gives up its lease, with no answer to tell it so', async () => {
+    const { network, provider } = await behindProxy({ ttlMs: 1000 });
+    const holder = await holding('key', { provider });
+    network.holdBack('requests');
+    const successor = await holding('key', { provider: await newProvider() });
+    expect((await holder.lost()).name).toBe('LockLostError');
+    network.letThrough();
+    expect([await holder.finish(), await successor.finish()]).toEqual(['LockLostError', 'ran']);
+  });
+
+  test.each([
+    ['its waiter', 200],
+    ['the provider', 10_000],
+  ])('an acquire that succeeds after %s gave up is released', async (_who, timeoutMs) => {
+    const { network, provider } = await behindProxy({ ttlMs: 600_000 });
+    network.holdBack('requests');
+    expect(await attempt('key', { provider, timeoutMs })).toBe('LockUnavailableError');
+    network.letThrough();
+    await eventually(async () => (await scriptsRun()) === 2);
+    expect(await redis.cli('info', 'commandstats')).toContain('cmdstat_del:calls=1');
+    expect(await keyCount()).toBe(0);
+  });
+
+  test("the body doesn't run on a lease that ran out before the answer came", async () => {
+    const { network, provider } = await behindProxy({ ttlMs: 300 });
+    const body = jest.fn(async () => 'ran');
+    network.holdBack('replies');
+    const late = within(lock('key', { provider }), body);
+    await eventually(network.hasHeldBack);
+    const successor = await holding('key', { provider: await newProvider() });
+    network.letThrough();
+    expect(await outcomeOf(late)).toBe('LockLostError');
+    expect(body).not.toHaveBeenCalled();
+    expect(await successor.finish()).toBe('ran');
+  });
+
+  test('a lost reply to an acquire leaves no lock behind', async () => {
+    const { network, provider } = await behindProxy({ ttlMs: 600_000 });
+    network.loseNextReply();
+    // ioredis sends the command again, and node-redis rejects it.
+    const expected = client === 'ioredis' ? 'ran' : 'LockUnavailableError';
+    expect(await attempt('key', { provider, ifBusy: 'throw' })).toBe(expected);
+    await eventually(async () => (await keyCount()) === 0);
+  });
+
+  test('a lost reply to a release is reported, and the key is free', async () => {
+    const { network, provider } = await behindProxy({ ttlMs: 600_000 });
+    const reported: unknown[] = [];
+    const holder = await holding('key', { provider, onReleaseError: (_error, key) => reported.push(key) });
+    network.loseNextReply();
+    // The release that ioredis sends again finds no key, just as it would after a restart.
+    const expected = client === 'ioredis' ? ['LockLostError', []] : ['ran', ['key']];
+    expect([await holder.finish(), reported]).toEqual(expected);
+    expect(await isFree('key', provider)).toBe(true);
+  });
+
+  test('a Redis that refuses writes is unavailable, not busy', async () => {
+    const job = skippingJob(await newProvider());
+    await redis.cli('config', 'set', 'maxmemory', '1');
+    expect(await job()).toBe('LockUnavailableError');
+  });
+});
+
+test('a client without an offline queue, or one never connected, is unavailable with its own error as the cause', async () => {
+  const unqueued = new Redis(redis.url, { enableOfflineQueue: false, lazyConnect: true });
+  afterThisTest(() => unqueued.disconnect());
+  for (const client of [unqueued, createClient({ url: redis.url })]) {
+    await expect(holding('key', { provider: new RedisLocks(client) })).rejects.toMatchObject({
+      name: 'LockUnavailableError',
+      cause: { message: expect.stringMatching(/enableOfflineQueue|closed/) as unknown },
+    });
+  }
+});

@@ -1,0 +1,144 @@
+/** Locks between real processes. A worker's exit code of 0 shows that it left nothing uncaught and nothing open. */
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { Client } from 'pg';
+import { bundle } from '../support/scripts.js';
+import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../support/servers-cleanup.js';
+import { connect, CREATE_COUNTER, type ClientName } from '../support/servers-clients.js';
+import {
+  eventually,
+  startPgBouncer,
+  startPostgres,
+  startRedis,
+  type RedisServer,
+} from '../support/servers.js';
+import { attempt, holding, isFree } from './contract-tools.js';
+import type { Job } from './contract-worker.js';
+
+const urls = { Redis: '', PostgreSQL: '', PgBouncer: '' };
+let script: string;
+let redis: RedisServer;
+let admin: Client;
+
+beforeAll(async () => {
+  script = await bundle(join(__dirname, 'contract-worker.ts'));
+  const postgres = await shared(startPostgres());
+  redis = await shared(startRedis());
+  urls.Redis = redis.url;
+  urls.PostgreSQL = postgres.url;
+  urls.PgBouncer = (await shared(startPgBouncer(postgres))).url;
+  admin = new Client(postgres.url);
+  await admin.connect();
+  afterThisFile(() => admin.end());
+  await admin.query(CREATE_COUNTER);
+});
+
+async function startWorker(client: ClientName, url: string, job: Job, ttlMs = 10_000) {
+  const child = spawn(
+    process.execPath,
+    ['--max-old-space-size=256', script, client, url, job, String(ttlMs)],
+    {
+      stdio: ['pipe', 'pipe', 'inherit'],
+    },
+  );
+  const exit = once(child, 'exit').then(([code, signal]: unknown[]) => code ?? signal);
+  afterThisTest(() => child.kill('SIGKILL') && exit);
+  const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
+  const nextLine = async () => String((await lines.next()).value);
+  expect(await nextLine()).toBe('ready');
+  return {
+    nextLine,
+    exit,
+    signal: (signal: NodeJS.Signals) => child.kill(signal),
+    go: () => child.stdin.write('\n'),
+    stop: () => child.stdin.end(),
+  };
+}
+
+async function startHolder(client: ClientName, url: string, ttlMs?: number) {
+  const worker = await startWorker(client, url, 'hold', ttlMs);
+  worker.go();
+  return { ...worker, token: await worker.nextLine() };
+}
+
+describe.each([
+  ['Redis', ['ioredis', 'node-redis', 'ioredis', 'node-redis']],
+  ['PostgreSQL', ['pg', 'pg', 'pg', 'pg']],
+  ['PgBouncer', ['pg', 'pg', 'pg', 'pg']],
+] as const)('on %s', (server, clients) => {
+  const [client] = clients;
+
+  async function countInFourProcesses(job: Job) {
+    const counter = await closedAfterTest(connect(client, urls[server]));
+    await counter.write(0);
+    const workers = await Promise.all(clients.map((name) => startWorker(name, urls[server], job)));
+    for (const worker of workers) worker.stop();
+    expect(await Promise.all(workers.map(({ exit }) => exit))).toEqual([0, 0, 0, 0]);
+    return counter.read();
+  }
+
+  test('four processes that each read and write a counter 250 times reach exactly 1000', async () => {
+    expect(await countInFourProcesses('count under the lock')).toBe(1000);
+  });
+
+  test('without the lock, they lose updates', async () => {
+    expect(await countInFourProcesses('count without the lock')).toBeLessThan(1000);
+  });
+
+  test('while one process keeps its queue full, a second still gets its turns', async () => {
+    const { provider } = await closedAfterTest(connect(client, urls[server]));
+    const worker = await startWorker(client, urls[server], 'keep its queue full');
+    worker.go();
+    expect(await worker.nextLine()).toBe('busy');
+    for (let turn = 0; turn < 5; turn++) {
+      await eventually(async () => !(await isFree('key', provider)));
+      expect(await attempt('key', { provider, timeoutMs: 5000 })).toBe('ran');
+    }
+    worker.stop();
+    expect(await worker.exit).toBe(0);
+  });
+
+  test('a holder that is killed frees its lock', async () => {
+    const { provider } = await closedAfterTest(connect(client, urls[server]));
+    const holder = await startHolder(client, urls[server], 1500);
+    expect(await isFree('key', provider)).toBe(false);
+    holder.signal('SIGKILL');
+    expect(await holder.exit).toBe('SIGKILL');
+    if (server === 'Redis') expect(Number(await redis.cli('pttl', 'lock:key'))).toBeLessThanOrEqual(1500);
+    expect(await attempt('key', { provider })).toBe('ran');
+  });
+});
+
+test.each(['ioredis', 'node-redis'] as const)(
+  "a holder paused past its TTL learns of its loss, and leaves its successor's lock alone (%s)",
+  async (client) => {
+    const { provider } = await closedAfterTest(connect(client, urls.Redis));
+    const paused = await startHolder(client, urls.Redis, 1000);
+    paused.signal('SIGSTOP');
+    const successor = await holding('key', { provider });
+    expect(successor.token).toBeGreaterThan(BigInt(paused.token));
+
+    paused.signal('SIGCONT');
+    expect(await paused.nextLine()).toBe('aborted: LockLostError');
+    paused.stop();
+    expect([await paused.nextLine(), await paused.exit]).toEqual(['LockLostError', 0]);
+    expect(await successor.finish()).toBe('ran');
+  },
+);
+
+test.each(['PostgreSQL', 'PgBouncer'] as const)(
+  "a holder whose backend is terminated learns of its loss, and leaves its successor's lock alone (%s)",
+  async (server) => {
+    const { provider } = await closedAfterTest(connect('pg', urls[server]));
+    const first = await startHolder('pg', urls[server]);
+    await admin.query(`SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory'`);
+    expect(await first.nextLine()).toBe('aborted: LockLostError');
+
+    const successor = await holding('key', { provider });
+    first.stop();
+    expect([await first.nextLine(), await first.exit]).toEqual(['LockLostError', 0]);
+    expect(await successor.finish()).toBe('ran');
+  },
+);

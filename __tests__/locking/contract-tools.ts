@@ -1,0 +1,78 @@
+import { once } from 'node:events';
+import { currentSignal, fencingToken, lock, within, type LockProvider } from 'context-decorators';
+import { gate } from '../support/gate.js';
+import { afterThisTest } from '../support/servers-cleanup.js';
+
+type Options = Parameters<typeof lock>[1];
+
+/** Gives the result, or the name of the error. */
+export const outcomeOf = (call: Promise<unknown>) => call.catch((error: unknown) => (error as Error).name);
+
+export const attempt = (key: string | string[], options: Options) =>
+  outcomeOf(within(lock(key, options), async () => 'ran'));
+
+export async function isFree(key: string, provider: LockProvider | undefined) {
+  try {
+    return await within(lock(key, { provider, ifBusy: 'throw' }), async () => true);
+  } catch (error) {
+    if ((error as Error).name === 'LockBusyError') return false;
+    throw error;
+  }
+}
+
+/** Takes a lock, and keeps it until `finish`, which gives the call's outcome, or the end of the test. */
+export async function holding(key: string | string[], options: Options) {
+  const entered = gate<{ signal: AbortSignal; token: bigint }>();
+  const leave = gate<string>();
+  const call = within(lock(key, options), () => {
+    entered.open({ signal: currentSignal() as AbortSignal, token: fencingToken([key].flat()[0]) as bigint });
+    return leave;
+  });
+  const finish = () => {
+    leave.open('ran');
+    return outcomeOf(call);
+  };
+  afterThisTest(finish);
+  call.catch(entered.fail);
+  const { signal, token } = await entered;
+  return {
+    signal,
+    token,
+    /** Waits for the abort, and gives its reason. */
+    async lost() {
+      if (!signal.aborted) await once(signal, 'abort');
+      return signal.reason as Error;
+    },
+    finish,
+    fail(error: unknown) {
+      leave.fail(error);
+      return call.catch((thrown: unknown) => thrown);
+    },
+  };
+}
+
+export function blockEventLoop(ms: number) {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+}
+
+export const ODD_KEYS = [
+  '',
+  ' ',
+  "o'clock'); DROP TABLE counter; --",
+  '"quoted"',
+  '{tag}one',
+  '{tag}two',
+  '{}',
+  'a:b',
+  'a:b:',
+  '*',
+  '$1\\',
+  'line\r\nbreak',
+  'nul\0byte',
+  'nul',
+  'ключ 鍵 🔑',
+  '\u00e9',
+  'e\u0301',
+  '__proto__',
+  'x'.repeat(100_000),
+];

@@ -1,0 +1,70 @@
+/** One replica. It connects, says 'ready', does its job at the first line of input, and reports line by line. */
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { currentSignal, fencingToken, lock, locked, within } from 'context-decorators';
+import { connect, type ClientName, type Connection } from '../support/servers-clients.js';
+
+const [client, url, job, ttlMs] = process.argv.slice(2);
+const input = createInterface(process.stdin);
+let hasBeenStopped = false;
+const stopped = once(input, 'close').then(() => (hasBeenStopped = true));
+
+class Replica {
+  constructor(readonly connection: Connection) {}
+
+  async increment() {
+    await this.connection.write((await this.connection.read()) + 1);
+  }
+
+  @locked({ key: 'counter', provider: ({ self }) => self.connection.provider, timeoutMs: 50_000 })
+  async lockedIncrement() {
+    await this.increment();
+  }
+
+  @locked({ key: 'key', provider: ({ self }) => self.connection.provider, timeoutMs: 50_000 })
+  async work(ms: number) {
+    await sleep(ms);
+  }
+
+  async keepQueueFull() {
+    await this.work(0);
+    const loops = Array.from({ length: 4 }, async () => {
+      while (!hasBeenStopped) await this.work(100);
+    });
+    console.log('busy');
+    await Promise.all(loops);
+  }
+}
+
+const jobs = {
+  async 'count under the lock'(replica: Replica) {
+    for (let i = 0; i < 250; i++) await replica.lockedIncrement();
+  },
+  async 'count without the lock'(replica: Replica) {
+    for (let i = 0; i < 250; i++) await replica.increment();
+  },
+  'keep its queue full': (replica: Replica) => replica.keepQueueFull(),
+  async hold({ connection: { provider } }: Replica) {
+    const call = within(lock('key', { provider }), async () => {
+      const signal = currentSignal();
+      signal?.addEventListener('abort', () => console.log(`aborted: ${(signal.reason as Error).name}`));
+      console.log(String(fencingToken('key')));
+      await stopped;
+      return 'ran';
+    });
+    console.log(await call.catch((error: unknown) => (error as Error).name));
+  },
+};
+
+export type Job = keyof typeof jobs;
+
+async function main() {
+  const connection = await connect(client as ClientName, url, { ttlMs: Number(ttlMs) });
+  console.log('ready');
+  await Promise.race([once(input, 'line'), stopped]);
+  await jobs[job as Job](new Replica(connection));
+  await connection.close();
+}
+
+void main();
