@@ -1,7 +1,7 @@
 import { pgDriver, type PgHandle } from 'context-decorators/postgres';
 import type { Driver } from 'context-decorators/transactions';
 import type { DrizzleConfig } from 'drizzle-orm';
-import { drizzle, type NodePgDatabase } from 'drizzle-orm/node-postgres';
+import { drizzle, type NodePgClient, type NodePgDatabase } from 'drizzle-orm/node-postgres';
 import type { Pool } from 'pg';
 
 export function drizzleDriver<Schema extends Record<string, unknown>>(
@@ -9,7 +9,7 @@ export function drizzleDriver<Schema extends Record<string, unknown>>(
   config: DrizzleConfig<Schema> = {},
 ): Driver<NodePgDatabase<Schema>> {
   const pg = pgDriver(pool);
-  const drizzleOn = (handle: PgHandle) => drizzle({ ...config, client: handle as Pool });
+  const drizzleOn = (handle: PgHandle) => drizzle({ ...config, client: handle as NodePgClient });
   return {
     ...pg,
     handle: drizzleOn(pool),

@@ -10,7 +10,7 @@ import { AfterCommitError, CommitUnknownError, rolledBack } from './errors.js';
 import { Level, type Verdict } from './level.js';
 import type { TransactionOptions } from './options.js';
 import { placeIn, type Participant, type Place } from './place.js';
-import { isConflict, refuseControlStatement } from './sql.js';
+import { isConflict } from './sql.js';
 
 /** One attempt at an outermost transaction, from the wait for its connection to its after-commit hooks. */
 export class Attempt implements Participant, UnitOfWork {
@@ -71,13 +71,12 @@ export class Attempt implements Participant, UnitOfWork {
   }
 
   /** A statement belongs to the level of the code that sends it, whichever level gave out the handle. */
-  private async guard<T>(statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
-    refuseControlStatement(sql);
+  private guard<T>(statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
     let place = placeIn(this.database);
     while (place && place.level.connection !== this.level.connection)
       place = place.level.connection.suspended;
     if (place?.level.isLive) place.noteWork?.();
-    return (place ?? this).level.runStatement(statement);
+    return (place ?? this).level.runStatement(statement, sql);
   }
 
   private unlessAborted(verdict: Verdict): Verdict {
@@ -99,10 +98,12 @@ export class Attempt implements Participant, UnitOfWork {
 
   private async runHooks(result: unknown): Promise<void> {
     const errors: unknown[] = [];
+    const { suspended } = this.level.connection;
     for (const hook of this.level.hooks) {
       try {
-        // The scope here may still have the ended transaction that a late call came from.
-        await runWithEntry(this.database, this.level.connection.suspended, async () => await hook());
+        // A call that nobody awaited may have outlived the transaction that it came from.
+        const place = suspended?.level.isLive ? suspended : undefined;
+        await runWithEntry(this.database, place, async () => await hook());
       } catch (error) {
         errors.push(error);
       }

@@ -21,6 +21,10 @@ export class JoinedCall implements Participant {
     this.level = outer.level;
   }
 
+  get isInJoinedCall(): boolean {
+    return !this.hasEnded || this.outer.isInJoinedCall === true;
+  }
+
   noteWork(): void {
     if (this.isWorking) return;
     this.isWorking = true;

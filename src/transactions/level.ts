@@ -2,8 +2,9 @@ import type { Failure } from '../core/protocol.js';
 import { withTimeLimit } from '../core/time-limit.js';
 import type { Connection } from './connection.js';
 import { rolledBack, TransactionEndedError } from './errors.js';
+import { Line } from './line.js';
 import type { TransactionOptions } from './options.js';
-import { isEchoOfFailure } from './sql.js';
+import { isEchoOfFailure, refuseControlStatement } from './sql.js';
 
 export type Hook = () => unknown;
 
@@ -13,40 +14,28 @@ export interface Verdict {
   readonly failure?: Failure;
 }
 
-/** Something that happens once. It makes a promise only if someone waits, and they all share it. */
-class Moment {
-  private promise: Promise<void> | undefined;
-  private resolve: (() => void) | undefined;
-
-  wait(limit?: { readonly ms: number; readonly late: () => Error }): Promise<void> {
-    if (this.promise) return this.promise;
-    const arrival = new Promise<void>((resolve) => (this.resolve = resolve));
-    return (this.promise = limit ? withTimeLimit(arrival, limit.ms, limit.late) : arrival);
-  }
-
-  arrive(): void {
-    this.resolve?.();
-  }
-}
-
 /** A transaction, or a savepoint in one: what is kept or undone as a whole. */
 export class Level {
   /** `ending` lasts while its COMMIT or RELEASE is under way. */
   state: 'open' | 'ending' | 'kept' | 'undone' = 'open';
   readonly hooks: Hook[] = [];
-  readonly ended = new Moment();
   failedStatement: Failure | undefined;
   private doomed: Error | undefined;
   /** Statements, savepoints and joined calls that have started their work and not finished it. */
   private unfinished = 0;
-  private drained: Moment | undefined;
-  /** While a savepoint is open in it, the moment when that closes. */
-  private savepoint: Moment | undefined;
+  private onDrained: (() => void) | undefined;
+  private readonly awaitingEnd: (() => void)[] = [];
+  /** A savepoint has the turn for as long as it is open, a statement only to take its place on the connection. */
+  private readonly line: Line;
 
   constructor(
     readonly connection: Connection,
     readonly parent?: Level,
-  ) {}
+  ) {
+    // The savepoint may in turn be waiting for the work behind it, or for a lock that this work holds.
+    const ms = connection.maxWaitMs;
+    this.line = new Line(ms, () => this.doom(`work waited ${ms} ms for a savepoint to close (maxWaitMs)`));
+  }
 
   get root(): Level {
     return this.parent?.root ?? this;
@@ -70,20 +59,24 @@ export class Level {
   }
 
   finishWork(): void {
-    if (--this.unfinished > 0 || !this.drained || this.state !== 'open') return;
+    if (--this.unfinished > 0 || !this.onDrained || this.state !== 'open') return;
     // At once, so that nothing new starts before the waiter resumes.
     this.state = 'ending';
-    this.drained.arrive();
+    this.onDrained();
   }
 
-  async runStatement<T>(statement: () => PromiseLike<T>): Promise<T> {
+  async runStatement<T>(statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
     this.refuseIfEnded();
+    refuseControlStatement(sql);
     this.startWork();
     try {
-      while (this.savepoint) await this.waitBehind(this.savepoint);
-      return await this.send(statement);
+      const turn = this.line.take();
+      if (turn) await turn;
+      const answer = this.send(statement);
+      this.line.release();
+      return await answer;
     } catch (error) {
-      if (!isEchoOfFailure(error)) this.failedStatement = { error };
+      if (!this.failedStatement || !isEchoOfFailure(error)) this.failedStatement = { error };
       throw error;
     } finally {
       this.finishWork();
@@ -92,9 +85,9 @@ export class Level {
 
   /** Sends a statement without waiting for an open savepoint, as that savepoint's own commands must. */
   send<T>(statement: () => PromiseLike<T>): Promise<T> {
-    return this.connection.inOrder(() => {
+    return this.connection.inOrder(async () => {
       this.refuseIfEnded();
-      return statement();
+      return await statement();
     });
   }
 
@@ -102,17 +95,15 @@ export class Level {
   async openSavepoint(): Promise<void> {
     this.startWork();
     try {
-      while (this.savepoint) await this.waitBehind(this.savepoint);
+      await this.line.take();
     } catch (error) {
       this.finishWork();
       throw error;
     }
-    this.savepoint = new Moment();
   }
 
   closeSavepoint(): void {
-    this.savepoint?.arrive();
-    this.savepoint = undefined;
+    this.line.release();
     this.finishWork();
   }
 
@@ -139,7 +130,11 @@ export class Level {
 
   end(state: 'kept' | 'undone'): void {
     this.state = state;
-    this.ended.arrive();
+    for (const resume of this.awaitingEnd.splice(0)) resume();
+  }
+
+  untilEnded(): Promise<void> {
+    return new Promise((resolve) => this.awaitingEnd.push(resolve));
   }
 
   /** To keep the level now would keep half of a call that nobody awaited. */
@@ -148,17 +143,7 @@ export class Level {
     const why =
       `work that nobody awaited was still using it ${ms} ms after its body returned. ` +
       `Await that work, or start it with db.afterCommit() or detached()`;
-    this.drained = new Moment();
-    return this.drained.wait({ ms, late: () => this.doom(why) });
-  }
-
-  /** The savepoint may in turn be waiting for this work, or for a lock that it holds. */
-  private waitBehind(savepoint: Moment): Promise<void> {
-    const { maxWaitMs: ms } = this.connection;
-    return savepoint.wait({
-      ms,
-      late: () => this.doom(`work waited ${ms} ms for a savepoint to close (maxWaitMs)`),
-    });
+    return withTimeLimit(new Promise((resolve) => (this.onDrained = resolve)), ms, () => this.doom(why));
   }
 
   /** After a failed statement PostgreSQL answers COMMIT with ROLLBACK, and most libraries call that a success. */

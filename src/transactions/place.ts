@@ -5,6 +5,8 @@ import { endedError, type Level } from './level.js';
 /** Where work stands in a transaction. It is kept in the async-local scope, under its database. */
 export interface Place {
   readonly level: Level;
+  /** Whether a joined call around the work has yet to end. */
+  readonly isInJoinedCall?: boolean;
   /** Tells that the work has used the transaction. */
   noteWork?(): void;
 }
@@ -21,11 +23,13 @@ export function placeIn(database: object): Place | undefined {
 
 /**
  * Where a call belongs that comes after the end of its place: in the level around a savepoint that was kept,
- * and nowhere after a commit. After a rollback it is refused, since it belongs to work that was undone.
+ * and nowhere after a commit. After a rollback it is refused, since it belongs to work that was undone. So it is
+ * inside a joined call that has outlived the end, whose parts would otherwise commit one by one.
  */
-export async function placeOfLateCall({ level }: Place): Promise<Place | undefined> {
+export async function placeOfLateCall({ level, isInJoinedCall }: Place): Promise<Place | undefined> {
+  if (isInJoinedCall) throw endedError();
   for (let current: Level | undefined = level; current; current = current.parent) {
-    if (current.state === 'ending') await current.ended.wait();
+    if (current.state === 'ending') await current.untilEnded();
     if (current.state === 'undone') throw endedError();
     if (current.isLive) return { level: current };
   }

@@ -61,7 +61,9 @@ export class Savepoint implements Participant {
       level.end(keep ? 'kept' : 'undone');
     } catch (error) {
       level.end('undone');
-      throw failure ? chain(failure.error, error) : error;
+      if (!failure) throw error;
+      // A parent that has ended has undone it already.
+      throw parent.isLive ? chain(failure.error, error) : failure.error;
     } finally {
       parent.closeSavepoint();
     }

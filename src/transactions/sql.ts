@@ -4,12 +4,16 @@ import { isObject } from '../core/thenable.js';
 /** Libraries wrap the server's error a level or two deep. The bound also ends a cycle. */
 const MAX_CAUSES = 16;
 
+const SPACE_OR_COMMENT = /\s+|--.*|\/\*[^]*?\*\//y;
 const CONTROL =
-  /^\s*(begin|start\s+transaction|commit|end|abort|rollback(?!(\s+\w+)?\s+to\b)|prepare\s+transaction)\b/i;
+  /^(begin|start\s+transaction|commit|end|abort|rollback(?!(\s+\w+)?\s+to\b)|prepare\s+transaction)\b/i;
 
 /** A library's own `transaction()`, called on the handle, would commit what has been written so far. */
 export function refuseControlStatement(sql: unknown): void {
-  const control = typeof sql === 'string' && CONTROL.exec(sql);
+  if (typeof sql !== 'string') return;
+  let start = (SPACE_OR_COMMENT.lastIndex = 0);
+  while (SPACE_OR_COMMENT.test(sql)) start = SPACE_OR_COMMENT.lastIndex;
+  const control = CONTROL.exec(sql.slice(start));
   if (!control) return;
   throw new TypeError(
     `${control[1].toUpperCase()} can't be sent through a transaction's handle. ` +
@@ -37,11 +41,11 @@ export function isEchoOfFailure(error: unknown): boolean {
 }
 
 /**
- * Whether the server answered COMMIT by refusing it. A broken connection (08), a shutdown (57P), a system or
- * internal error (58, XX) and "completion unknown" (40003) may all come after the commit.
+ * Whether the server answered COMMIT by refusing it. A broken connection (08), a shutdown (57P), a full disk
+ * (53), a system or internal error (58, XX) and "completion unknown" (40003) may all come after the commit.
  */
 export function isRefusal(error: unknown): boolean {
   // The digit tells a SQLSTATE from a system error such as EPIPE.
   const state = codesOf(error).find((code) => /^(?=.*\d)[\dA-Z]{5}$/.test(code));
-  return state !== undefined && !/^(08|57P|58|XX|40003)/.test(state);
+  return state !== undefined && !/^(08|53|57P|58|XX|40003)/.test(state);
 }

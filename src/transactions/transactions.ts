@@ -64,6 +64,7 @@ export class Transactions<Handle = unknown> {
   afterCommit(hook: () => unknown): Promise<void> {
     checkType('db.afterCommit', 'the hook', hook, 'function');
     const place = placeIn(this.database);
+    if (place?.isInJoinedCall) place.level.refuseIfEnded();
     let level = place?.level;
     while (level?.state === 'kept') level = level.parent;
     if (level) {

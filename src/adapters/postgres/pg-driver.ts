@@ -1,6 +1,5 @@
 import type { Pool, QueryArrayConfig, QueryArrayResult, QueryConfig, QueryResult, QueryResultRow } from 'pg';
 import type { Failure } from '../../core/protocol.js';
-import { isObject } from '../../core/thenable.js';
 import type { BeginOptions, Driver } from '../../transactions/driver.js';
 import { rolledBack } from '../../transactions/errors.js';
 import { isRefusal } from '../../transactions/sql.js';
@@ -69,19 +68,22 @@ export function pgDriver(pool: Pool): Driver<PgHandle> {
   };
 }
 
+type Query = QueryConfig<unknown[]> & { callback?: unknown; submit?: unknown };
+
 function guarded(client: PgHandle, guard: BeginOptions['guard']): PgHandle {
-  const query = (
+  const guardedQuery = (
     config: string | QueryConfig<unknown[]>,
     values?: unknown[],
     callback?: unknown,
   ): Promise<QueryResult> => {
+    const query: Query = typeof config === 'string' ? { text: config } : config;
     // Neither tells when it has finished, so it could run on past the end. Their callers await no promise.
-    if (typeof values === 'function' || callback !== undefined || (isObject(config) && 'submit' in config)) {
+    if (typeof values === 'function' || callback || query.callback || query.submit) {
       throw new TypeError(
         "A transaction's handle takes no callback, cursor or stream. Await query(text, values).",
       );
     }
-    return guard(() => client.query(config, values), isObject(config) ? config.text : config);
+    return guard(() => client.query(config, values), query.text);
   };
-  return { query };
+  return { query: guardedQuery };
 }
