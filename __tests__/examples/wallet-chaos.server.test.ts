@@ -1,0 +1,249 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Semaphore, within } from 'context-decorators';
+import { Pool } from 'pg';
+import { afterThisFile, shared } from '../support/servers-cleanup.js';
+import { eventually, startPostgres, startRedis, type RedisServer } from '../support/servers.js';
+import { post, type Answer } from './wallet-client.js';
+import {
+  ABSENT_STANDBY,
+  CREATE_STOPS,
+  terminateAll,
+  terminateStopped,
+  whileStopped,
+} from './wallet-faults.js';
+import { copyProject, type Wallet } from './wallet-process.js';
+
+const TRANSFERS = 2000;
+const ACCOUNTS = 40;
+const OPENING_CENTS = 500;
+const MAX_TRIES = 100;
+const NAMES = ['left', 'right'];
+
+const transfers = Array.from({ length: TRANSFERS }, (_, i) => {
+  const from = (i * 7 + Math.floor(i / ACCOUNTS)) % ACCOUNTS;
+  const to = (from + 1 + (i % (ACCOUNTS - 3))) % ACCOUNTS;
+  const key = `${i % 19 === 0 ? 'twice' : 'once'}${i}`;
+  return { key, from: `a${from}`, to: `a${to}`, cents: 1 + ((i * 37) % 300) };
+});
+type Transfer = (typeof transfers)[number];
+const isSentOnce = (key: string) => key.startsWith('once');
+
+/** Both processes get half of the transfers. Those sent twice go to both at the same time. */
+const requests = transfers.flatMap((transfer, i) =>
+  (isSentOnce(transfer.key) ? [i] : [i, i + 1]).map((n) => ({
+    transfer,
+    process: n % 2,
+    answers: [] as Answer[],
+  })),
+);
+
+let admin: Pool;
+let redis: RedisServer;
+let wallets: Wallet[];
+let killed: Wallet;
+let terminated = 0;
+let settled = 0;
+let ledgerAfterFaults: string[];
+let retries: Answer[];
+
+const rowsOf = async <Row extends object>(sql: string) => (await admin.query<Row>(sql)).rows;
+const ledger = () =>
+  rowsOf<Transfer>('SELECT key, sender AS from, recipient AS to, cents::int FROM ledger ORDER BY key');
+const keysAnswered = (matches: (answer: Answer) => boolean) =>
+  requests.filter(({ answers }) => answers.some(matches)).map(({ transfer }) => transfer.key);
+const inLedger = (key: string) => ledgerAfterFaults.includes(key);
+const isFinal = ({ outcome }: Answer) => outcome === 'applied' || outcome === 'refused';
+
+/** Sends again at once what changed nothing. An unknown outcome is left, so that the ledger can be inspected. */
+async function send(wallet: Wallet, transfer: Transfer, answers: Answer[] = []) {
+  for (;;) {
+    const answer = await post(wallet, 'transfers', transfer).catch((): Answer => ({
+      outcome: 'unknown',
+      code: 'NO_ANSWER',
+    }));
+    if (answers.push(answer) === MAX_TRIES || answer.outcome !== 'failed') return answer;
+    await sleep(20);
+  }
+}
+
+/** Waits for that many requests to settle, and gives the process that has more left to do. */
+async function busiestAfter(count: number) {
+  await eventually(() => settled >= count, 240_000);
+  const open = requests.filter(({ answers }) => (answers.at(-1)?.outcome ?? 'failed') === 'failed');
+  return open.filter(({ process }) => process === 0).length > open.length / 2 ? 0 : 1;
+}
+
+async function restartRedis() {
+  await redis.restart();
+  // Both wallets, and redis-cli itself.
+  await eventually(async () => (await redis.cli('client', 'list')).split('\n').length === 3);
+}
+
+/** Gives the process that it killed. */
+async function injectFaults() {
+  for (const [count, point] of [
+    [100, 'before_commit'],
+    [200, 'in_commit'],
+    [300, 'after_commit'],
+  ] as const) {
+    const name = NAMES[await busiestAfter(count)];
+    await whileStopped(admin, name, point, () => terminateStopped(admin, name));
+    terminated += await terminateAll(admin, NAMES);
+  }
+  await whileStopped(admin, NAMES[await busiestAfter(600)], 'in_commit', restartRedis);
+  for (const count of [800, 900, 1000]) {
+    await busiestAfter(count);
+    terminated += await terminateAll(admin, NAMES);
+  }
+  const victim = await busiestAfter(1300);
+  await whileStopped(admin, NAMES[victim], 'in_commit', () => wallets[victim].stop('SIGKILL'));
+  return victim;
+}
+
+beforeAll(async () => {
+  const project = copyProject();
+  afterThisFile(() => project.remove());
+  await project.build();
+  const postgres = await shared(startPostgres(ABSENT_STANDBY));
+  redis = await shared(startRedis());
+  admin = new Pool({ connectionString: postgres.url, max: 2 });
+  afterThisFile(() => admin.end());
+  const start = async (name: string) => {
+    const wallet = await project.serve({ DATABASE_URL: postgres.url, REDIS_URL: redis.url, PGAPPNAME: name });
+    afterThisFile(() => wallet.close());
+    return wallet;
+  };
+  wallets = await Promise.all(NAMES.map(start));
+  await admin.query(CREATE_STOPS);
+  for (let i = 0; i < ACCOUNTS; i++)
+    await post(wallets[0], 'accounts', { id: `a${i}`, cents: OPENING_CENTS });
+
+  const load = requests.map(async ({ transfer, process, answers }) => {
+    await send(wallets[process], transfer, answers);
+    settled++;
+  });
+  const victim = await injectFaults();
+  await Promise.all(load);
+  killed = wallets[victim];
+  wallets[victim] = await start(NAMES[victim]);
+  ledgerAfterFaults = (await ledger()).map(({ key }) => key);
+
+  const clients = new Semaphore(16);
+  retries = await Promise.all(
+    transfers.map((transfer, i) => within(clients.hold(), () => send(wallets[(i + 1) % 2], transfer))),
+  );
+  printCounts();
+}, 600_000);
+
+function printCounts() {
+  const counts: Record<string, number> = {};
+  for (const { transfer, answers } of requests) {
+    for (const { outcome = 'other', code = '' } of answers) {
+      const kept = outcome === 'unknown' && inLedger(transfer.key) ? '(in the ledger)' : '';
+      const label = [outcome, code, kept].filter(Boolean).join(' ');
+      counts[label] = (counts[label] ?? 0) + 1;
+    }
+  }
+  console.log({ requests: requests.length, terminated, ...counts });
+}
+
+describe('each fault hit', () => {
+  const unknownBy = (code: string) =>
+    keysAnswered((answer) => answer.outcome === 'unknown' && answer.code === code).filter(isSentOnce);
+
+  test('a backend ended before COMMIT is answered as failed', () => {
+    expect(terminated).toBeGreaterThan(0);
+    expect(keysAnswered(({ status, code }) => status === 503 && code === '57P01')).not.toEqual([]);
+  });
+
+  test('one ended in COMMIT is answered as unknown, whether it had committed or not', () => {
+    expect(new Set(unknownBy('ERR_COMMIT_UNKNOWN').map(inLedger))).toEqual(new Set([true, false]));
+  });
+
+  test('a transfer that committed while Redis lost its locks is answered as unknown', () => {
+    expect(unknownBy('ERR_LOCK_LOST').some(inLedger)).toBe(true);
+  });
+
+  test('the killed process left a committed transfer without an answer', async () => {
+    expect(await killed.stop('SIGKILL')).toBe('SIGKILL');
+    expect(unknownBy('NO_ANSWER').some(inLedger)).toBe(true);
+  });
+});
+
+describe('after the faults', () => {
+  test('each request ended as applied, refused or unknown, under its status', () => {
+    const endings = requests.map(({ answers }) => answers[answers.length - 1]);
+    expect(new Set(endings.map(({ status = 'no', outcome }) => `${status} ${String(outcome)}`))).toEqual(
+      new Set(['201 applied', '422 refused', '500 unknown', 'no unknown']),
+    );
+  });
+
+  test('each acknowledged transfer is in the ledger once, and no refused one is', () => {
+    expect(new Set(ledgerAfterFaults).size).toBe(ledgerAfterFaults.length);
+    expect(keysAnswered(({ outcome }) => outcome === 'applied').filter((key) => !inLedger(key))).toEqual([]);
+    expect(keysAnswered(({ outcome }) => outcome === 'refused').filter(inLedger)).toEqual([]);
+  });
+
+  test('a request that was answered as failed had changed nothing', () => {
+    const alone = requests.filter(({ transfer }) => isSentOnce(transfer.key));
+    expect(alone.filter(({ answers }) => answers.some(({ replayed }) => replayed))).toEqual([]);
+  });
+
+  test('of two copies sent at once, at most one did the work', () => {
+    const worked = keysAnswered(({ replayed }) => replayed === false);
+    expect(new Set(worked).size).toBe(worked.length);
+    expect(keysAnswered(({ replayed }) => replayed === true)).not.toEqual([]);
+  });
+});
+
+describe('after every transfer was sent again', () => {
+  test('each has a final answer, and those that had one got the same', () => {
+    expect(retries.filter((answer) => !isFinal(answer))).toEqual([]);
+    for (const { transfer, answers } of requests) {
+      const final = answers.find(isFinal);
+      if (final) expect(retries[transfers.indexOf(transfer)]).toEqual({ ...final, replayed: true });
+    }
+  });
+
+  test('an unknown one was replayed if it had committed, and done now if not', () => {
+    const applied = transfers.flatMap(({ key }, i) => (retries[i].outcome === 'applied' ? [{ key, i }] : []));
+    expect(applied.filter(({ key, i }) => retries[i].replayed !== inLedger(key))).toEqual([]);
+  });
+
+  test('a key with a different transfer is refused', async () => {
+    const reused = transfers.slice(0, 50).map((transfer) => ({ ...transfer, cents: transfer.cents + 1 }));
+    const answers = await Promise.all(reused.map((transfer, i) => send(wallets[i % 2], transfer)));
+    expect(new Set(answers.map(({ status }) => status))).toEqual(new Set([409]));
+  });
+
+  test('the ledger has exactly the applied transfers', async () => {
+    const applied = transfers.filter((_, i) => retries[i].outcome === 'applied');
+    expect(await ledger()).toEqual(applied.sort((a, b) => (a.key < b.key ? -1 : 1)));
+  });
+
+  test('the total is unchanged, and every balance agrees with the ledger', async () => {
+    const accounts = await rowsOf<{ id: string; cents: number }>('SELECT id, cents::int FROM accounts');
+    const entries = await ledger();
+    const sum = (rows: { cents: number }[]) => rows.reduce((total, { cents }) => total + cents, 0);
+    const byLedger = (id: string) =>
+      OPENING_CENTS +
+      sum(entries.filter(({ to }) => to === id)) -
+      sum(entries.filter(({ from }) => from === id));
+
+    expect(sum(accounts)).toBe(ACCOUNTS * OPENING_CENTS);
+    expect(accounts).toEqual(accounts.map(({ id }) => ({ id, cents: byLedger(id) })));
+  });
+
+  test('no connection is in a transaction, and no lock is held', async () => {
+    const inTransaction = `SELECT query FROM pg_stat_activity
+      WHERE backend_type = 'client backend' AND xact_start IS NOT NULL AND pid <> pg_backend_pid()`;
+    expect(await rowsOf(inTransaction)).toEqual([]);
+    expect(await redis.cli('keys', '*')).toBe('');
+  });
+
+  test('no process met an uncaught error, and both close their pools and exit 0', async () => {
+    expect(await Promise.all(wallets.map((wallet) => wallet.stop('SIGTERM')))).toEqual([0, 0]);
+    // Node ends its report of an uncaught error with this line.
+    expect([killed, ...wallets].filter((wallet) => /^Node\.js v\d/m.test(wallet.output()))).toEqual([]);
+  });
+});

@@ -1,0 +1,64 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { closing, within } from 'context-decorators';
+import { get } from './wallet-client.js';
+import { BUILD_LIMIT_MS, copyProject, type Project } from './wallet-process.js';
+
+let project: Project;
+let started: Awaited<ReturnType<Project['npmStart']>>;
+beforeAll(async () => {
+  project = copyProject();
+  started = await project.npmStart();
+}, BUILD_LIMIT_MS);
+afterAll(() => project.remove());
+
+test('with no settings, `npm start` builds the wallet, tells what happened and exits 0', () => {
+  expect(started).toMatchObject({ code: 0, stderr: '' });
+  expect(started.stdout.split('\n').filter(Boolean)).toEqual([
+    expect.stringMatching(/^Wallet on http:\/\/127\.0\.0\.1:\d+, with PGlite and in-process locks$/),
+    'Total before: 4000 (ada 1000, alan 1000, edsger 1000, grace 1000)',
+    'One at a time',
+    '  grace pays ada 25             201 applied',
+    '  the same request again        201 applied (replayed)',
+    expect.stringContaining('WARN [Wallet] transfer: The key'),
+    expect.stringMatching(/^ {2}its key, for another amount {3}409 The key \S+ belongs to a different/),
+    '  more than grace has           422 grace has too little money',
+    '  to a stranger                 422 There is no account zed',
+    '  a negative amount             400 cents: Too small: expected number to be >=1',
+    '  Audit trail: applied, replayed, failed, refused, refused',
+    '200 at once',
+    expect.stringMatching(/^ {2}They took [\d.]+ ms$/),
+    expect.stringMatching(/median [1-9]\d* ms, slowest [1-9]\d* ms$/),
+    '  180 applied, 20 refused',
+    'Total after: 4000 (ada 963, alan 1082, edsger 938, grace 1017)',
+    'The total held.',
+  ]);
+});
+
+test('with --serve it answers until it is stopped, and then exits 0', async () => {
+  await within(closing(await project.serve()), async (wallet) => {
+    expect(await get(wallet, 'accounts')).toEqual([]);
+    expect(await wallet.stop('SIGTERM')).toBe(0);
+  });
+});
+
+test('an unknown flag is refused by name', async () => {
+  const { code, stderr } = await project.demo({}, ['--sevre']);
+  expect([code, stderr]).toEqual([1, expect.stringContaining("Unknown option '--sevre'")]);
+});
+
+test(
+  'without its savepoint a refused transfer keeps its credit, and the demonstration exits 1',
+  async () => {
+    const file = join(project.folder, 'build/examples/wallet/transfers.js');
+    const original = readFileSync(file, 'utf8');
+    writeFileSync(file, original.replace(/^.*propagation: 'savepoint'.*$/m, ''));
+    try {
+      const { code, stdout } = await project.demo();
+      expect([code, stdout]).toEqual([1, expect.stringMatching(/THE TOTAL IS OFF BY -?[1-9]\d*\.\n$/)]);
+    } finally {
+      writeFileSync(file, original);
+    }
+  },
+  BUILD_LIMIT_MS,
+);

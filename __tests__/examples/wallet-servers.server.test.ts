@@ -1,0 +1,98 @@
+import { Pool } from 'pg';
+import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../support/servers-cleanup.js';
+import { startPostgres, startRedis, type RedisServer } from '../support/servers.js';
+import { get, post } from './wallet-client.js';
+import { BUILD_LIMIT_MS, copyProject, type Project } from './wallet-process.js';
+
+let project: Project;
+let admin: Pool;
+let redis: RedisServer;
+let DATABASE_URL: string;
+
+beforeAll(async () => {
+  project = copyProject();
+  afterThisFile(() => project.remove());
+  await project.build();
+  DATABASE_URL = (await shared(startPostgres())).url;
+  redis = await shared(startRedis());
+  admin = new Pool({ connectionString: DATABASE_URL });
+  afterThisFile(() => admin.end());
+}, BUILD_LIMIT_MS);
+beforeEach(() => admin.query('DROP SCHEMA public CASCADE; CREATE SCHEMA public'));
+
+async function walletWithAccounts(settings = {}) {
+  const wallet = await closedAfterTest(project.serve({ DATABASE_URL, ...settings }));
+  for (const id of ['a', 'b', 'c', 'd']) await post(wallet, 'accounts', { id, cents: 100 });
+  return wallet;
+}
+const balances = async (wallet: { url: string }) =>
+  ((await get(wallet, 'accounts')) as { cents: number }[]).map(({ cents }) => cents);
+
+test('the demonstration runs on PostgreSQL and Redis, and again on what it left', async () => {
+  for (let run = 0; run < 2; run++) {
+    const { code, stdout } = await project.demo({ DATABASE_URL, REDIS_URL: redis.url });
+    expect(stdout).toMatch(/with PostgreSQL and Redis locks.*180 applied, 20 refused.*Total after: 4000 /s);
+    expect(code).toBe(0);
+  }
+  expect((await admin.query('SELECT count(*)::int FROM ledger')).rows).toEqual([{ count: 2 * 181 }]);
+}, 120_000);
+
+test('the database alone prevents overdrafts and duplicates when two processes share no locks', async () => {
+  const wallets = await Promise.all([walletWithAccounts(), walletWithAccounts()]);
+  const transfers = Array.from({ length: 40 }, (_, i) => ({ key: `k${i}`, from: 'a', to: 'b', cents: 10 }));
+  const answers = await Promise.all(
+    wallets.flatMap((wallet) => transfers.map((transfer) => post(wallet, 'transfers', transfer))),
+  );
+
+  const count = (status: number, replayed: boolean) =>
+    answers.filter((answer) => answer.status === status && answer.replayed === replayed).length;
+  expect([count(201, false), count(201, true), count(422, false), count(422, true)]).toEqual([
+    10, 10, 30, 30,
+  ]);
+  expect(await balances(wallets[0])).toEqual([0, 200, 100, 100]);
+});
+
+test('of two transfers that share a key but no account, one is applied and the other gets 409', async () => {
+  const wallet = await walletWithAccounts({ REDIS_URL: redis.url });
+  for (let i = 0; i < 20; i++) {
+    const answers = await Promise.all([
+      post(wallet, 'transfers', { key: `k${i}`, from: 'a', to: 'b', cents: 1 }),
+      post(wallet, 'transfers', { key: `k${i}`, from: 'c', to: 'd', cents: 1 }),
+    ]);
+    expect(answers.map(({ status }) => status).sort()).toEqual([201, 409]);
+  }
+  const [, b, , d] = await balances(wallet);
+  expect(b + d).toBe(220);
+});
+
+test('while Redis is down a transfer gets 503 and its error is logged, and afterwards its key is free', async () => {
+  const wallet = await walletWithAccounts({ REDIS_URL: redis.url });
+  const transfer = { key: 'k', from: 'a', to: 'b', cents: 1 };
+  afterThisTest(() => redis.resume());
+  redis.pause();
+  expect(await post(wallet, 'transfers', transfer)).toMatchObject({
+    status: 503,
+    outcome: 'failed',
+    code: 'ERR_LOCK_UNAVAILABLE',
+  });
+  redis.resume();
+
+  expect(await post(wallet, 'transfers', transfer)).toEqual({
+    status: 201,
+    outcome: 'applied',
+    replayed: false,
+  });
+  await wallet.stop('SIGTERM');
+  expect(wallet.output()).toMatch(/ERROR \[Wallet\] LockUnavailableError: Transfers.send/);
+});
+
+test('a transfer whose audit entry cannot be written is still answered as applied', async () => {
+  const wallet = await walletWithAccounts();
+  await admin.query('DROP TABLE audit');
+
+  expect(await post(wallet, 'transfers', { key: 'k', from: 'a', to: 'b', cents: 1 })).toMatchObject({
+    status: 201,
+  });
+  await wallet.stop('SIGTERM');
+  expect(wallet.output()).toMatch(/ERROR \[Audit\] Not recorded: .*"key":"k"/);
+});

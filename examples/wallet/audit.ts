@@ -1,0 +1,43 @@
+import { Injectable, Logger } from '@nestjs/common';
+import type { AsyncContextManager } from 'context-decorators';
+import type { PgHandle } from 'context-decorators/postgres';
+import { Transactions } from 'context-decorators/transactions';
+import { outcomeOf, type Receipt } from './outcomes.js';
+
+export interface AuditEntry {
+  readonly at: Date;
+  readonly action: string;
+  readonly request: object;
+  readonly outcome: string;
+}
+
+@Injectable()
+export class Audit {
+  constructor(private readonly db: Transactions<PgHandle>) {}
+
+  /** Records how a call ended. Use it outside the transaction, so that a rollback doesn't take the record. */
+  entry(action: string, request: object): AsyncContextManager<void> {
+    return {
+      enter: () => undefined,
+      exit: async (failure, result) => {
+        const { outcome = 'applied', replayed } = (result ?? {}) as Partial<Receipt>;
+        const ending = failure ? outcomeOf(failure.error) : replayed ? 'replayed' : outcome;
+        const insert = 'INSERT INTO audit (action, request, outcome) VALUES ($1, $2, $3)';
+        try {
+          await this.db.current().query(insert, [action, request, ending]);
+        } catch (error) {
+          // Thrown, it would report a transfer that has committed as failed.
+          Logger.error(
+            `Not recorded: ${JSON.stringify({ action, request, ending })}: ${String(error)}`,
+            'Audit',
+          );
+        }
+      },
+    };
+  }
+
+  async latest(): Promise<AuditEntry[]> {
+    const select = 'SELECT at, action, request, outcome FROM audit ORDER BY id DESC LIMIT 100';
+    return (await this.db.current().query<AuditEntry>(select)).rows;
+  }
+}
