@@ -1,7 +1,16 @@
-export { AsyncExitStack, ExitStack } from './core/exit-stack.js';
+export { AsyncExitStack } from './core/async-exit-stack.js';
+export { ExitStack } from './core/exit-stack.js';
 export { fromCallback } from './core/from-callback.js';
 export { ContextError } from './core/misuse.js';
-export type { AsyncContextManager, Call, Context, ContextManager, Failure, Runner } from './core/protocol.js';
+export type {
+  AsyncContextManager,
+  Call,
+  Context,
+  ContextList,
+  ContextManager,
+  Failure,
+  Runner,
+} from './core/protocol.js';
 export { within } from './core/within.js';
 
 export { ContextDecorator } from './decorators/context-decorator.js';

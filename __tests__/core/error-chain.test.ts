@@ -99,3 +99,11 @@ test('an error whose cause throws when it is read still arrives, with the earlie
   expect(thrown.error).toBe(error);
   expect(thrown.suppressed).toBe(earlier);
 });
+
+test('errors that are thrown again in later blocks make no cycle', () => {
+  const [a, b, c] = ['a', 'b', 'c'].map((name) => new Error(name));
+  afterThrowing(b, a);
+  afterThrowing(c, b);
+  expect(afterThrowing(a, c)).toBe(c);
+  expect([a.cause, b.cause, c.cause]).toEqual([b, c, undefined]);
+});

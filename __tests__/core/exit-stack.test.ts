@@ -7,6 +7,18 @@ describe.each([
   ['ExitStack', () => new ExitStack() as unknown as AsyncExitStack],
   ['AsyncExitStack', () => new AsyncExitStack()],
 ])('%s', (name, create) => {
+  test('refuses an entry after its block has ended, until it is entered again', async () => {
+    const { log, manager, disposable } = recorder();
+    const stack = create();
+    await within(stack, () => {});
+    await expect((async () => stack.enterContext(disposable('late')))()).rejects.toThrow('block has ended');
+    expect(() => stack.callback(() => log.push('never'))).toThrow('block has ended');
+    expect(() => stack.push(manager('never'))).toThrow('block has ended');
+    await flush();
+    await within(stack, () => stack.enterContext(manager('again')));
+    expect(log).toEqual(['dispose late', 'enter again', 'exit again ok']);
+  });
+
   test('is its own value, gives the values of its entries, and unwinds them in reverse', async () => {
     const { log, manager, disposable } = recorder();
     const [stack, resource] = [create(), disposable('b')];
@@ -180,6 +192,20 @@ describe('AsyncExitStack', () => {
     slow.open();
     await expect(block).rejects.toThrow('open');
     expect(log).toEqual(['enter slow', 'exit slow open']);
+  });
+
+  test('exits what has entered first, since an entry that is still entering may be waiting for it', async () => {
+    const { log, manager } = recorder();
+    const released = gate();
+    const block = within(new AsyncExitStack(), (stack) =>
+      Promise.all([
+        stack.enterContext(manager('first', () => released.open())),
+        stack.enterContext(released.then(() => manager('second'))),
+        Promise.reject(new Error('sibling')),
+      ]),
+    );
+    await expect(block).rejects.toThrow('sibling');
+    expect(log).toEqual(['enter first', 'exit first sibling', 'enter second', 'exit second sibling']);
   });
 
   test('keeps the order of sync entries that are not awaited', async () => {

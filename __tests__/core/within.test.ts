@@ -238,3 +238,9 @@ describe('misuse', () => {
     expect(log).toEqual(['dispose b', 'dispose d']);
   });
 });
+
+test('a body that returns a generator fails, and the exit sees that', () => {
+  const { log, manager } = recorder();
+  expect(() => within(manager('a'), () => (function* () {})())).toThrow('Use wrap(factory, generator)');
+  expect(log).toEqual(['enter a', expect.stringMatching(/^exit a within: .* generator/)]);
+});

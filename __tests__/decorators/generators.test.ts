@@ -1,5 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { fromCallback, withContext, type Context, type StoredDecorator } from 'context-decorators';
+import {
+  fromCallback,
+  withContext,
+  type Context,
+  type ContextManager,
+  type StoredDecorator,
+} from 'context-decorators';
 import { foreignWrapper } from '../support/foreign-decorator.js';
 import { flush } from '../support/gate.js';
 import { fail, recorder } from '../support/recorder.js';
@@ -232,5 +238,21 @@ describe("under another library's wrapper", () => {
   test('our decorator works below it', () => {
     expect([...new Feed().fixed()]).toHaveLength(1);
     expect(log).toEqual(['enter a', 'step', 'exit a ok']);
+  });
+});
+
+describe("a generator under another library's async wrapper", () => {
+  test.each([
+    ['a manager', () => recorder().manager('a')],
+    ['a list', () => [recorder().manager('a')]],
+    ['a runner', () => fromCallback((body) => body())],
+  ])('is refused in %s', async (_, factory) => {
+    class Rows {
+      @withContext(factory as () => ContextManager)
+      async read() {
+        return (function* () {})();
+      }
+    }
+    await expect(new Rows().read()).rejects.toThrow(/^Rows.read: it returned a generator.*yield\*.*below/);
   });
 });

@@ -136,3 +136,25 @@ test('a factory that returns no context fails the call by name, and unwinds the 
     expect(log.splice(0)).toEqual(['enter above', expect.stringMatching(/^exit above Service/)]);
   }
 });
+
+test('a factory used as a decorator, without .decorate, is refused', () => {
+  const step = contextManager(function* step() {
+    yield;
+  }) as unknown as StoredDecorator;
+  expect(() => {
+    class Jobs {
+      @step run() {}
+    }
+    return Jobs;
+  }).toThrow(/^@step on (Jobs\.)?run: this makes a context\. Write @step\.decorate/);
+});
+
+test('a class that has only static methods is refused, since nothing would be decorated', () => {
+  expect(() => {
+    @withContext(() => manager('a'))
+    class Tools {
+      static run() {}
+    }
+    return Tools;
+  }).toThrow('@withContext on Tools: this class declares no instance method.');
+});

@@ -151,3 +151,9 @@ test('detached runs outside every variable, across awaits, and leaves the caller
   ]);
   expect(seen).toEqual([[undefined, undefined], 'job', 'ann']);
 });
+
+test('a provided thenable is a plain value: it is not started, and the block stays sync', () => {
+  const query = { then: jest.fn() };
+  expect(within(connection.provide(query), () => connection.get() === query)).toBe(true);
+  expect(query.then).not.toHaveBeenCalled();
+});

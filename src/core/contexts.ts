@@ -12,7 +12,7 @@ export function isManager(context: unknown): context is AsyncContextManager {
 }
 
 export function isRunner(context: unknown): context is Runner {
-  return isObject(context) && RUN in context;
+  return isObject(context) && context[RUN] !== undefined;
 }
 
 export function isPromised(context: unknown): context is PromiseLike<unknown> {
@@ -36,14 +36,12 @@ export function toManager(context: unknown, where: string): AsyncContextManager 
 export function disposing(resource: unknown, symbol: symbol): AsyncContextManager | undefined {
   const dispose = isObject(resource) ? resource[symbol] : undefined;
   if (typeof dispose !== 'function') return undefined;
-  return {
-    enter: () => resource,
-    exit: () => {
-      // What disposal returns must not suppress.
-      const disposal: unknown = dispose.call(resource);
-      return isThenable(disposal) ? adopt(disposal).then(ignore) : undefined;
-    },
-  };
+  return { enter: () => resource, exit: () => withoutVerdict(dispose.call(resource)) };
+}
+
+/** For an exit that only cleans up: what the cleanup returns is waited for, but must not suppress. */
+export function withoutVerdict(cleanup: unknown): Promise<undefined> | undefined {
+  return isThenable(cleanup) ? adopt(cleanup).then(ignore) : undefined;
 }
 
 export function openersOf(list: readonly unknown[], call: Call | undefined): Opener[] {

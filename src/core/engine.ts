@@ -5,9 +5,10 @@
  * that enters at once, makes no closure, so whatever needs one has a function of its own.
  */
 import { isManager, isPromised, isRunner, openersOf, toManager, type Opener } from './contexts.js';
-import { nameOf } from './misuse.js';
+import { isGenerator } from './kinds.js';
+import { nameOf, returnedGenerator } from './misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from './protocol.js';
-import { adopt, andThen, isThenable, READY, started } from './thenable.js';
+import { adopt, andThen, isThenable, promised, READY, started } from './thenable.js';
 import { outcomeOf, unwind, type Exit, type Outcome } from './unwind.js';
 
 export interface Body {
@@ -55,7 +56,7 @@ function runOther(context: unknown, body: Body, call?: Call, watch?: Watch): unk
 function runRunner(runner: Runner, body: Body, call?: Call, watch: Watch = {}): unknown {
   const attempt = (value: unknown): unknown => {
     watch.suppressed = undefined;
-    return started(body(value, call));
+    return andThen(body(value, call), (result) => conclude(outcomeOfResult(result, call)));
   };
   return started(runner[RUN](attempt, call, (failure) => (watch.suppressed = failure)));
 }
@@ -88,26 +89,32 @@ function runEntered(
   let result: unknown;
   try {
     result = manager.around ? runAround(manager, value, body, call) : body(value, call);
-    if (isThenable(result)) return exitOnceSettled(manager, result, watch);
+    if (isThenable(result)) return exitOnceSettled(manager, result, call, watch);
   } catch (error) {
     return finish([manager], outcomeOf({ error }), watch);
   }
-  return exitAfterSuccess(manager, result);
+  return exitWithResult(manager, result, call, watch);
 }
 
 function runAround(manager: AsyncContextManager, value: unknown, body: Body, call?: Call): unknown {
   return manager.around?.(() => started(body(value, call)));
 }
 
-function exitOnceSettled(manager: Exit, pending: PromiseLike<unknown>, watch?: Watch): Promise<unknown> {
+function exitOnceSettled(
+  manager: Exit,
+  pending: PromiseLike<unknown>,
+  call?: Call,
+  watch?: Watch,
+): Promise<unknown> {
   return adopt(pending).then(
-    (result) => exitAfterSuccess(manager, result),
+    (result) => exitWithResult(manager, result, call, watch),
     (error: unknown) => finish([manager], outcomeOf({ error }), watch),
   );
 }
 
-/** With no failure there is nothing to suppress or chain, so this needs no unwinding. */
-function exitAfterSuccess(manager: Exit, result: unknown): unknown {
+function exitWithResult(manager: Exit, result: unknown, call?: Call, watch?: Watch): unknown {
+  if (isGenerator(result)) return finish([manager], outcomeOfResult(result, call), watch);
+  // With no failure there is nothing to suppress or chain, so this needs no unwinding.
   const verdict = manager.exit(undefined, result);
   return isThenable(verdict) ? giveAfter(verdict, result) : result;
 }
@@ -132,14 +139,14 @@ export function runList(
     result = enterRest(exits, openers, values, body, call, watch);
     if (isThenable(result)) {
       return adopt(result).then(
-        (settled) => finish(exits, outcomeOf(undefined, settled), watch),
+        (settled) => finish(exits, outcomeOfResult(settled, call), watch),
         (error: unknown) => finish(exits, outcomeOf({ error }), watch),
       );
     }
   } catch (error) {
     return finish(exits, outcomeOf({ error }), watch);
   }
-  return finish(exits, outcomeOf(undefined, result), watch);
+  return finish(exits, outcomeOfResult(result, call), watch);
 }
 
 /** Enters in a loop, so that a list may be of any length. Only a context that must enclose the rest recurses. */
@@ -182,23 +189,18 @@ function restOf(openers: readonly Opener[], values: unknown[], body: Body, watch
     own.push(value);
     return own.length === openers.length ? body(own, call) : runList(openers, own, body, call, watch);
   };
-  return body.isAsync ? promising(rest) : rest;
-}
-
-/** What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once. */
-function promising(rest: Body): Body {
-  const body: Body = (value, call) => {
-    try {
-      return Promise.resolve(rest(value, call));
-    } catch (error) {
-      return Promise.reject(error);
-    }
-  };
-  body.isAsync = true;
-  return body;
+  if (!body.isAsync) return rest;
+  // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
+  const promising: Body = (value, call) => promised(rest, value, call);
+  promising.isAsync = true;
+  return promising;
 }
 
 // The end of a block
+
+function outcomeOfResult(result: unknown, call?: Call): Outcome {
+  return isGenerator(result) ? outcomeOf({ error: returnedGenerator(call) }) : outcomeOf(undefined, result);
+}
 
 function finish(exits: Exit[], outcome: Outcome, watch?: Watch): unknown {
   const unwinding = unwind(exits, outcome);

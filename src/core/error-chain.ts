@@ -1,4 +1,4 @@
-import { ignore, isObject } from './thenable.js';
+import { isObject } from './thenable.js';
 
 /** Ends the walk of a chain that getters make up as it goes. Real chains are far shorter. */
 const MAX_LINKS = 4_000_000;
@@ -8,6 +8,9 @@ const MAX_LINKS = 4_000_000;
  * a cycle, so a long unwinding walks each link once rather than once for each exit.
  */
 const seenBehind = new WeakMap<object, WeakSet<object>>();
+
+/** Every error that has been in flight. Only such a one can have come behind a chain since that was walked. */
+const everSeen = new WeakSet();
 
 /** Returns what to throw when `error` replaces `earlier`, with `earlier` reachable from it. */
 export function chain(error: unknown, earlier: unknown): unknown {
@@ -33,8 +36,8 @@ function takeSeen(earlier: unknown): WeakSet<object> {
 }
 
 function isBehind(error: object, earlier: unknown, seen: WeakSet<object>): boolean {
-  walk(earlier, seen, ignore);
-  return seen.has(error) && leadsTo(earlier, error);
+  walk(earlier, seen, (link) => void (isObject(link) && everSeen.add(link)));
+  return everSeen.has(error) && leadsTo(earlier, error);
 }
 
 function leadsTo(from: unknown, target: unknown): boolean {

@@ -1,7 +1,8 @@
 import { chain } from './error-chain.js';
 import { ContextError, expected, nameOf, reused } from './misuse.js';
 import type { AsyncContextManager, Call, Failure } from './protocol.js';
-import { adopt, isThenable, kindOf } from './thenable.js';
+import { kindOf } from './kinds.js';
+import { adopt, isThenable } from './thenable.js';
 
 type Setup = (...args: never[]) => unknown;
 

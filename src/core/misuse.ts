@@ -41,3 +41,13 @@ export function reused(manager: string, call: Call | undefined): ContextError {
       `block or call: call its factory again, or use () => factory(…).`,
   );
 }
+
+export function returnedGenerator(call?: Call): TypeError {
+  const problem = 'it returned a generator, so its context would end before the work began.';
+  if (!call)
+    return new TypeError(`within: the body is a generator or ${problem} Use wrap(factory, generator).`);
+  return new TypeError(
+    `${nameOf(call, 'wrap')}: ${problem} Make it a generator itself and delegate with yield*; or, if another ` +
+      `decorator wraps it, put this one below that.`,
+  );
+}

@@ -2,11 +2,17 @@ import { adopt, isThenable } from './thenable.js';
 
 /** Calls a user's observer, whose failure is logged and must not change any outcome. */
 export function notify(title: string, observer: () => unknown): void {
-  const log = (error: unknown): void => console.error('%s failed:', title, error);
   try {
-    const result = observer();
-    if (isThenable(result)) adopt(result).catch(log);
+    logRejection(title, observer());
   } catch (error) {
-    log(error);
+    logFailure(title, error);
   }
+}
+
+export function logRejection(title: string, result: unknown): void {
+  if (isThenable(result)) adopt(result).catch((error: unknown) => logFailure(title, error));
+}
+
+function logFailure(title: string, error: unknown): void {
+  console.error('%s failed:', title, error);
 }

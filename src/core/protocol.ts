@@ -78,9 +78,15 @@ type PresentContext = AsyncContextManager | Disposable | AsyncDisposable | Runne
  * Whatever can surround a body: a manager, a disposable, a runner, or a promise of one of these.
  *
  * @example
- * const contexts: Context[] = [nullContext(), Promise.resolve(new Mutex().hold())];
+ * declare const verbose: boolean;
+ * const context: Context = verbose ? stopwatch() : nullContext();
  */
 export type Context = PresentContext | PromiseLike<PresentContext>;
 
-/** Contexts to nest, outermost first. A function is called once those before it have entered. */
+/**
+ * Contexts to nest, outermost first. A function is called once those before it have entered.
+ *
+ * @example
+ * const contexts: ContextList = [stopwatch(), () => new Mutex().hold()];
+ */
 export type ContextList = readonly (PresentContext | (() => Context))[];

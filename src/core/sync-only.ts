@@ -1,6 +1,9 @@
-import { abandon, disposing, isManager, isPromised, toManager } from './contexts.js';
+import { abandon, disposing, isPromised, toManager } from './contexts.js';
 import type { AsyncContextManager, Call, ContextManager, Failure } from './protocol.js';
-import { adopt, ignore, isAsyncFunction, isThenable } from './thenable.js';
+import { isAsyncFunction } from './kinds.js';
+import { adopt, ignore, isThenable } from './thenable.js';
+
+type Methods = { [Name in 'enter' | 'exit']: AsyncContextManager[Name] };
 
 /**
  * Holds a context to being synchronous, for a caller that can't wait. Whatever is visibly async is refused
@@ -8,38 +11,54 @@ import { adopt, ignore, isAsyncFunction, isThenable } from './thenable.js';
  */
 export class SyncOnly implements ContextManager {
   readonly manager: AsyncContextManager;
+  // Each is looked up once: with many kinds of manager, the lookups are most of what a stack costs.
+  private readonly enterMethod: AsyncContextManager['enter'];
+  private readonly exitMethod: AsyncContextManager['exit'];
 
   constructor(
     context: unknown,
     private readonly where: string,
     private readonly fix: string,
   ) {
-    const manager = isManager(context) ? context : disposing(context, Symbol.dispose);
-    if (!manager) {
-      if (!isPromised(context)) toManager(context, where);
-      abandon(context);
-      throw this.refusal();
-    }
-    // eslint-disable-next-line @typescript-eslint/unbound-method -- they are inspected, not called
-    if (isAsyncFunction(manager.enter) || isAsyncFunction(manager.exit)) throw this.refusal();
-    this.manager = manager;
+    let manager = context as Partial<Methods> | null | undefined;
+    let enter = manager?.enter;
+    let exit = manager?.exit;
+    if (typeof enter !== 'function' || typeof exit !== 'function')
+      ({ enter, exit } = manager = this.disposable(context));
+    if (isAsyncFunction(enter) || isAsyncFunction(exit)) throw this.refusal();
+    this.manager = manager as AsyncContextManager;
+    this.enterMethod = enter;
+    this.exitMethod = exit;
   }
 
   enter(call?: Call): unknown {
-    const value = this.manager.enter(call);
-    if (!isThenable(value)) return value;
-    const error = this.refusal();
-    adopt(value)
-      .then(() => this.manager.exit({ error }))
-      .catch(ignore);
-    throw error;
+    const value = this.enterMethod.call(this.manager, call);
+    if (isThenable(value)) throw this.refuseEntering(value);
+    return value;
   }
 
   exit(failure?: Failure, result?: unknown): boolean {
-    const verdict = this.manager.exit(failure, result);
+    const verdict = this.exitMethod.call(this.manager, failure, result);
     if (!isThenable(verdict)) return verdict === true;
     adopt(verdict).catch(ignore);
     throw this.refusal();
+  }
+
+  private disposable(context: unknown): Methods {
+    const manager = disposing(context, Symbol.dispose);
+    if (manager) return manager;
+    // This throws if it is no context at all.
+    if (!isPromised(context)) toManager(context, this.where);
+    abandon(context);
+    throw this.refusal();
+  }
+
+  private refuseEntering(entering: PromiseLike<unknown>): TypeError {
+    const error = this.refusal();
+    adopt(entering)
+      .then(() => this.manager.exit({ error }))
+      .catch(ignore);
+    return error;
   }
 
   private refusal(): TypeError {

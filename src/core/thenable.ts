@@ -31,6 +31,16 @@ export function andThen(value: unknown, next: (value: unknown) => unknown): unkn
   return isThenable(value) ? adopt(value).then(next) : next(value);
 }
 
+/** Gives what `step` gives as a promise, and what it throws as a rejection. An async function would add ticks. */
+export function promised<A, B>(step: (a: A, b: B) => unknown, a: A, b: B): Promise<unknown> {
+  try {
+    const result = step(a, b);
+    return result instanceof Promise ? result : Promise.resolve(result);
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}
+
 export type Steps<R> = Generator<unknown, R, unknown>;
 
 /** Runs `steps` with `yield` as an `await` that costs no tick, and makes no promise, for a plain value. */
@@ -49,13 +59,4 @@ export function drive<R>(steps: Steps<R>, step: IteratorResult<unknown, R> = ste
 
 export function ignore(): undefined {
   return undefined;
-}
-
-/** The kind of a function or generator object, such as `AsyncFunction`. It holds across realms. */
-export function kindOf(value: unknown): unknown {
-  return isObject(value) ? value[Symbol.toStringTag] : undefined;
-}
-
-export function isAsyncFunction(value: unknown): boolean {
-  return kindOf(value) === 'AsyncFunction';
 }

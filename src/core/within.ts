@@ -1,9 +1,11 @@
 import { abandon } from './contexts.js';
-import { run, runWithFallback, type Body, type Fallback } from './engine.js';
+import { run, runWithFallback, type Body } from './engine.js';
 import type { PlainResult, PromisedResult, ValuesOf } from './inference.js';
+import { returnedGenerator } from './misuse.js';
 import { checkOptional, checkOptions, checkType } from './options.js';
 import type { Context, ContextList } from './protocol.js';
-import { kindOf } from './thenable.js';
+import { kindOf } from './kinds.js';
+import { promised } from './thenable.js';
 
 interface WithinOptions<Fallback> {
   /** Gives the result when an error was suppressed. It runs once, after the last exit. */
@@ -30,39 +32,36 @@ export function within<const C extends Context | ContextList, R, F = undefined>(
 ): PlainResult<C, R, F>;
 export function within(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
   const kind = kindOf(body);
-  if (kind !== 'AsyncFunction') return runBlock(context, body, kind, options);
-  try {
-    return Promise.resolve(runBlock(context, body, kind, options));
-  } catch (error) {
-    return Promise.reject(error);
-  }
+  return kind === 'AsyncFunction'
+    ? promised(() => runBlock(context, body, kind, options), undefined, undefined)
+    : runBlock(context, body, kind, options);
 }
 
 type Block = (...values: never) => unknown;
 
 function runBlock(context: unknown, block: Block, kind: unknown, options?: WithinOptions<unknown>): unknown {
+  const isAsync = kind === 'AsyncFunction';
+  const isUsual = typeof block === 'function' && (isAsync || kind === undefined);
+  if (!isUsual || options !== undefined) checkArguments(context, block, options);
+  const body: Body = Array.isArray(context)
+    ? (values) => block(...(values as never))
+    : (value) => (block as (value: unknown) => unknown)(value);
+  if (isAsync) body.isAsync = true;
+  const fallback = options?.fallback;
+  // The engine would pass the call as a second argument.
+  return fallback
+    ? runWithFallback(context, body, undefined, (error) => fallback(error))
+    : run(context, body);
+}
+
+function checkArguments(context: unknown, block: unknown, options: WithinOptions<unknown> = {}): void {
   try {
     checkType('within', 'the body', block, 'function');
-    if (kind === 'GeneratorFunction' || kind === 'AsyncGeneratorFunction') throw generatorAsBody();
-    if (options !== undefined) checkOptions('within', options, ['fallback']);
-    checkOptional('within', 'fallback', options?.fallback, 'function');
+    if (String(kindOf(block)).endsWith('GeneratorFunction')) throw returnedGenerator();
+    checkOptions('within', options, ['fallback']);
+    checkOptional('within', 'fallback', options.fallback, 'function');
   } catch (error) {
     [context].flat().forEach(abandon);
     throw error;
   }
-  const body: Body = Array.isArray(context)
-    ? (values) => block(...(values as never))
-    : (value) => block(...([value] as never));
-  if (kind === 'AsyncFunction') body.isAsync = true;
-  const fallback: Fallback | undefined = options?.fallback;
-  return fallback
-    ? runWithFallback(context, body, undefined, (error) => fallback(error, undefined))
-    : run(context, body);
-}
-
-function generatorAsBody(): TypeError {
-  return new TypeError(
-    'within: the body is a generator, so its context would end before the work began. ' +
-      'Use wrap(factory, generator).',
-  );
 }

@@ -1,22 +1,27 @@
 import type { Call } from '../core/protocol.js';
 
-export type MakeCall = (self: unknown, args: unknown[]) => Call;
-
-export function functionCalls(name: string): MakeCall {
-  return (self, args) => ({ self, args, name, className: '' });
-}
-
-export function methodCalls(name: string): MakeCall {
+/** Describes the calls of one method or function. */
+export class CallSite {
   // Reading a function's `name` is slow, and a method is nearly always called on the same class as last time.
-  let lastClass: unknown;
-  let className = '';
-  return (self, args) => {
-    const receiverClass =
-      typeof self === 'function' ? self : (self as object | null | undefined)?.constructor;
-    if (receiverClass !== lastClass) {
-      lastClass = receiverClass;
-      className = typeof receiverClass?.name === 'string' ? receiverClass.name : '';
+  private lastClass: unknown;
+  private className = '';
+
+  constructor(
+    readonly name: string,
+    readonly isMethod: boolean,
+  ) {}
+
+  callOf(self: unknown, args: unknown[]): Call {
+    if (this.isMethod) {
+      const receiverClass =
+        typeof self === 'function' ? self : (self as object | null | undefined)?.constructor;
+      if (receiverClass !== this.lastClass) this.remember(receiverClass);
     }
-    return { self, args, name, className };
-  };
+    return { self, args, name: this.name, className: this.className };
+  }
+
+  private remember(receiverClass: { name: unknown } | undefined): void {
+    this.lastClass = receiverClass;
+    this.className = typeof receiverClass?.name === 'string' ? receiverClass.name : '';
+  }
 }

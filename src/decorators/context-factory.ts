@@ -1,4 +1,4 @@
-import { isStandardUse, refuseBareUseOnClass } from './dialects.js';
+import { isDecoratorUse, labelOf, refuseBareUse } from './dialects.js';
 import { layerDecorator } from './layer-decorator.js';
 import type { DecoratorFor, StoredDecorator } from './types.js';
 
@@ -18,7 +18,13 @@ export interface ContextFactory<Args extends unknown[], Made> {
 }
 
 export function contextFactory(name: string, make: (...args: unknown[]) => unknown): unknown {
-  return Object.assign(make, {
+  const factory = function (this: unknown, ...args: unknown[]): unknown {
+    if (isDecoratorUse(args)) {
+      throw new TypeError(`@${name} on ${labelOf(args)}: this makes a context. Write @${name}.decorate(…).`);
+    }
+    return make.apply(this, args);
+  };
+  return Object.assign(factory, {
     decorate(this: unknown, ...args: unknown[]): StoredDecorator {
       return freshContextDecorator(`@${name}.decorate`, this, args, () => make(...args));
     },
@@ -33,6 +39,6 @@ export function freshContextDecorator(
   factory: () => unknown,
 ): StoredDecorator {
   // A class is a fair argument. But a bare legacy decorator, which gets one too, is called with no receiver.
-  if (receiver === undefined || isStandardUse(args)) refuseBareUseOnClass(title, args);
+  if (receiver === undefined || isDecoratorUse(args)) refuseBareUse(title, args);
   return layerDecorator(title, undefined, () => ({ factory }));
 }

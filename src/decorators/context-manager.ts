@@ -1,7 +1,7 @@
 import { generatorManager } from '../core/generator-manager.js';
 import { expected } from '../core/misuse.js';
 import type { AsyncContextManager, ContextManager } from '../core/protocol.js';
-import { isAsyncFunction } from '../core/thenable.js';
+import { isAsyncFunction } from '../core/kinds.js';
 import { contextFactory, type ContextFactory } from './context-factory.js';
 
 /**

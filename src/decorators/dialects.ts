@@ -1,5 +1,6 @@
 /** Applies a method wrapper as a standard decorator or under `experimentalDecorators`, to a method or a class. */
 import { isManager } from '../core/contexts.js';
+import { isClass, type Class } from '../core/kinds.js';
 import { describe, expected } from '../core/misuse.js';
 import { isObject } from '../core/thenable.js';
 import type { Method } from './metadata.js';
@@ -12,11 +13,6 @@ export type Wrap = (method: Method, name: string) => Method;
  * can name the member.
  */
 export type Prepare = (where: string) => Wrap;
-
-interface Class {
-  readonly name: string;
-  readonly prototype: object;
-}
 
 /** What a decorator was put on. */
 interface Site {
@@ -61,38 +57,28 @@ export function decorator(
   };
 }
 
-/** Throws if `args` are those that a decorator gets: the function was used as `@name`, not `@name(…)`. */
+/** Whether `args` are those that a standard decorator gets, or a legacy one on a member. */
+export function isDecoratorUse(args: readonly unknown[]): boolean {
+  if (args.length === 2) return isObject(args[1]) && typeof args[1].addInitializer === 'function';
+  if (args.length !== 3) return false;
+  const [target, key, descriptor] = args;
+  const isHolder = isClass(target) || (isObject(target) && Object.hasOwn(target, 'constructor'));
+  return isHolder && !isObject(key) && isObject(descriptor) && 'configurable' in descriptor;
+}
+
+/** Names what a decorator that got `args` was put on. */
+export function labelOf([target, context, descriptor]: readonly unknown[]): string {
+  return siteOf(target, context, descriptor)?.label ?? 'a member';
+}
+
+/** Throws if a function that takes no class was used as `@name`, not `@name(…)`. */
 export function refuseBareUse(title: string, args: readonly unknown[]): void {
-  const [target, context, descriptor] = args;
-  const isLegacyMember = args.length === 3 && isMemberHolder(target) && !isObject(context);
-  if (isStandardUse(args) || isLegacyMember) throw bareUse(title, siteOf(target, context, descriptor)?.label);
-}
-
-/** Whether `args` are those that a standard decorator gets. */
-export function isStandardUse(args: readonly unknown[]): boolean {
-  return args.length === 2 && isObject(args[1]) && typeof args[1].addInitializer === 'function';
-}
-
-/** A bare legacy class decorator gets just the class, so this is for functions that take no class. */
-export function refuseBareUseOnClass(title: string, args: readonly unknown[]): void {
-  refuseBareUse(title, args);
   const [target] = args;
-  if (args.length === 1 && isClass(target) && !isManager(target.prototype)) throw bareUse(title, target.name);
-}
-
-export function isClass(value: unknown): value is Class {
-  // Of all functions, only a class has a `prototype` that can't be assigned.
-  return (
-    typeof value === 'function' && Object.getOwnPropertyDescriptor(value, 'prototype')?.writable === false
-  );
-}
-
-export function bareUse(title: string, label = 'a member'): TypeError {
-  return new TypeError(`${title} on ${label}: the parentheses are missing. Write ${title}(…).`);
-}
-
-function isMemberHolder(target: unknown): boolean {
-  return isClass(target) || (isObject(target) && Object.hasOwn(target, 'constructor'));
+  const isOnClass = args.length === 1 && isClass(target) && !isManager(target.prototype);
+  // A legacy decorator on a field or parameter gets three arguments too, with no descriptor among them.
+  if (isOnClass || isDecoratorUse(args) || (args.length === 3 && isObject(target) && !isObject(args[2]))) {
+    throw new TypeError(`${title} on ${labelOf(args)}: the parentheses are missing. Write ${title}(…).`);
+  }
 }
 
 function siteOf(target: unknown, context: unknown, descriptor: unknown): Site | undefined {
@@ -121,11 +107,19 @@ function nameOfKey(key: PropertyKey = ''): string {
   return typeof key === 'symbol' ? `[${key.description ?? ''}]` : String(key);
 }
 
-function wrapMethodsOf({ prototype }: Class, { only, except }: Selection, wrap: Wrap, where: string): void {
+/** Not the static ones: for those `self` would be the class, and a factory is written for the instance. */
+function wrapMethodsOf(target: Class, { only, except }: Selection, wrap: Wrap, where: string): void {
+  const { prototype } = target;
   const methodAt = (key: PropertyKey): unknown => Object.getOwnPropertyDescriptor(prototype, key)?.value;
   const declared = Reflect.ownKeys(prototype).filter(
     (key) => key !== 'constructor' && typeof methodAt(key) === 'function',
   );
+  const statics = Object.values(Object.getOwnPropertyDescriptors(target));
+  if (declared.length === 0 && statics.some(({ value }) => typeof value === 'function')) {
+    throw new TypeError(
+      `${where}: this class declares no instance method. Decorate its static methods one by one.`,
+    );
+  }
   const listed = (option: string, keys: unknown): PropertyKey[] => {
     if (!Array.isArray(keys)) throw expected(where, `${option} to be an array of method names`, keys);
     return keys.map((given: PropertyKey) => {

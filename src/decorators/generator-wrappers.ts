@@ -5,13 +5,13 @@
 import { HeldContexts } from '../core/held-contexts.js';
 import type { Call } from '../core/protocol.js';
 import { outcomeOf, type Outcome } from '../core/unwind.js';
-import type { MakeCall } from './call.js';
+import type { CallSite } from './call.js';
 import type { Layer } from './layer.js';
 import type { Method } from './metadata.js';
 
-export function generatorWrapper(method: Method, makeCall: MakeCall, { factory, fallback }: Layer): Method {
+export function generatorWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
   return function* (...args) {
-    const call = makeCall(this, args);
+    const call = site.callOf(this, args);
     const held = new HeldContexts(call, 'generator');
     const outcome = outcomeOf(undefined);
     try {
@@ -28,13 +28,9 @@ export function generatorWrapper(method: Method, makeCall: MakeCall, { factory, 
   };
 }
 
-export function asyncGeneratorWrapper(
-  method: Method,
-  makeCall: MakeCall,
-  { factory, fallback }: Layer,
-): Method {
+export function asyncGeneratorWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
   return async function* (...args) {
-    const call = makeCall(this, args);
+    const call = site.callOf(this, args);
     const held = new HeldContexts(call, 'async generator');
     const outcome = outcomeOf(undefined);
     try {

@@ -1,4 +1,4 @@
-import { methodCalls } from './call.js';
+import { CallSite } from './call.js';
 import { decorator } from './dialects.js';
 import type { Layer } from './layer.js';
 import type { Selection, StoredDecorator } from './types.js';
@@ -12,6 +12,6 @@ export function layerDecorator(
 ): StoredDecorator {
   return decorator(title, selection, (where) => {
     const layer = prepare(where);
-    return (method, name) => wrapMethod(method, methodCalls(name), layer);
+    return (method, name) => wrapMethod(method, new CallSite(name, true), layer);
   });
 }

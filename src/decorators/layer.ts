@@ -1,7 +1,7 @@
 import { isManager, isRunner } from '../core/contexts.js';
+import { isClass } from '../core/kinds.js';
 import { expected } from '../core/misuse.js';
 import type { Call } from '../core/protocol.js';
-import { isClass } from './dialects.js';
 
 /** What one decorator puts around a method. */
 export interface Layer {

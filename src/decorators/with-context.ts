@@ -1,6 +1,6 @@
 import { checkOptional, checkOptions } from '../core/options.js';
 import type { Context, ContextList } from '../core/protocol.js';
-import { refuseBareUseOnClass, SELECTION_OPTIONS } from './dialects.js';
+import { refuseBareUse, SELECTION_OPTIONS } from './dialects.js';
 import { checkFactory, type Layer } from './layer.js';
 import { layerDecorator } from './layer-decorator.js';
 import type { CallAt, DecoratorFor, FallbackAt, Selection, SelectionAt } from './types.js';
@@ -27,7 +27,7 @@ export function withContext<T, C, D, const M extends Contexts, F = undefined>(
   },
 ): DecoratorFor<T, C, D, M, F>;
 export function withContext(...args: unknown[]): unknown {
-  refuseBareUseOnClass('@withContext', args);
+  refuseBareUse('@withContext', args);
   const [factory, options = {}] = args as [Layer['factory'], (Selection & Pick<Layer, 'fallback'>)?];
   return layerDecorator('@withContext', options, (where) => {
     checkFactory(where, factory);

@@ -1,7 +1,7 @@
 import type { NotInferred, PlainResult, Substitute } from '../core/inference.js';
 import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
-import { functionCalls } from './call.js';
+import { CallSite } from './call.js';
 import { checkFactory, type Layer } from './layer.js';
 import type { Method } from './metadata.js';
 import type { Contexts } from './with-context.js';
@@ -40,5 +40,5 @@ export function wrap(factory: Layer['factory'], fn: Method, options: Pick<Layer,
   checkFactory(where, factory);
   checkOptions(where, options, ['fallback']);
   checkOptional(where, 'fallback', options.fallback, 'function');
-  return wrapMethod(fn, functionCalls(fn.name), { factory, fallback: options.fallback });
+  return wrapMethod(fn, new CallSite(fn.name, false), { factory, fallback: options.fallback });
 }

@@ -1,10 +1,10 @@
 /** Builds the function that stands in for a method. Whatever can be decided before a call is decided here. */
 import type { Opener } from '../core/contexts.js';
 import { run, runList, runWithFallback, type Body, type Fallback } from '../core/engine.js';
-import { nameOf } from '../core/misuse.js';
+import { isAsyncFunction, kindOf } from '../core/kinds.js';
 import type { Call } from '../core/protocol.js';
-import { kindOf } from '../core/thenable.js';
-import type { MakeCall } from './call.js';
+import { promised } from '../core/thenable.js';
+import type { CallSite } from './call.js';
 import { asyncGeneratorWrapper, generatorWrapper } from './generator-wrappers.js';
 import type { Layer } from './layer.js';
 import { standIn, type Method } from './metadata.js';
@@ -15,50 +15,38 @@ type Invoke = (call: Call) => unknown;
 interface Stacked {
   readonly openers: readonly Opener[];
   readonly body: Body;
-  readonly makeCall: MakeCall;
+  readonly site: CallSite;
 }
 
 const stacked = new WeakMap<Method, Stacked>();
 
-export function wrapMethod(method: Method, makeCall: MakeCall, layer: Layer): Method {
-  return standIn(wrapperFor(method, makeCall, layer), method);
+export function wrapMethod(method: Method, site: CallSite, layer: Layer): Method {
+  return standIn(wrapperFor(method, site, layer), method);
 }
 
-function wrapperFor(method: Method, makeCall: MakeCall, layer: Layer): Method {
-  switch (kindOf(method)) {
-    case 'GeneratorFunction':
-      return generatorWrapper(method, makeCall, layer);
-    case 'AsyncGeneratorFunction':
-      return asyncGeneratorWrapper(method, makeCall, layer);
-    case 'AsyncFunction':
-      return fusingWrapper(method, makeCall, layer);
-    default: {
-      const invoke = invoker(layer, refusingGenerators(method));
-      return layer.isAsync ? asyncWrapper(makeCall, invoke) : plainWrapper(makeCall, invoke);
-    }
-  }
+function wrapperFor(method: Method, site: CallSite, layer: Layer): Method {
+  const kind = kindOf(method);
+  if (kind === 'GeneratorFunction') return generatorWrapper(method, site, layer);
+  if (kind === 'AsyncGeneratorFunction') return asyncGeneratorWrapper(method, site, layer);
+  const isAsync = kind === 'AsyncFunction';
+  // A fallback answers only for its own decorator's contexts.
+  if (isAsync && !layer.fallback) return fusingWrapper(method, site, layer);
+  return (isAsync || layer.isAsync ? asyncWrapper : plainWrapper)(site, invoker(layer, calling(method)));
 }
 
 /** Stacked decorators are nested blocks, and so is a list, which waits for the body once rather than once each. */
-function fusingWrapper(method: Method, makeCall: MakeCall, layer: Layer): Method {
-  // A fallback answers only for its own decorator's contexts.
-  if (layer.fallback) return asyncWrapper(makeCall, invoker(layer, callingAsync(method)));
+function fusingWrapper(method: Method, site: CallSite, layer: Layer): Method {
   const inner = stacked.get(method);
-  const below = inner && describesSameCall(inner.makeCall, makeCall) ? inner : undefined;
+  // A decorated method that goes to `wrap`, or is reused under another name, can't share its `Call`.
+  const below = inner?.site.name === site.name && inner.site.isMethod === site.isMethod ? inner : undefined;
   const openers = [layer.factory as Opener, ...(below?.openers ?? [])];
-  const body = below?.body ?? callingAsync(method);
+  const body = below?.body ?? calling(method);
   const wrapper = asyncWrapper(
-    makeCall,
+    site,
     below ? (call) => runList(openers, [], body, call) : invoker(layer, body),
   );
-  stacked.set(wrapper, { openers, body, makeCall });
+  stacked.set(wrapper, { openers, body, site });
   return wrapper;
-}
-
-/** False when a decorated method goes to `wrap`, or is reused under another name: they can't share a `Call`. */
-function describesSameCall(one: MakeCall, other: MakeCall): boolean {
-  const [first, second] = [one({}, []), other({}, [])];
-  return first.name === second.name && first.className === second.className;
 }
 
 function invoker({ factory, fallback }: Layer, body: Body): Invoke {
@@ -67,42 +55,21 @@ function invoker({ factory, fallback }: Layer, body: Body): Invoke {
     : (call) => run(factory(call), body, call);
 }
 
-function plainWrapper(makeCall: MakeCall, invoke: Invoke): Method {
+function plainWrapper(site: CallSite, invoke: Invoke): Method {
   return function (...args) {
-    return invoke(makeCall(this, args));
+    return invoke(site.callOf(this, args));
   };
 }
 
-/** Not an async function: returning a promise from one costs three ticks. */
-function asyncWrapper(makeCall: MakeCall, invoke: Invoke): Method {
+function asyncWrapper(site: CallSite, invoke: Invoke): Method {
   return function (...args) {
-    try {
-      return Promise.resolve(invoke(makeCall(this, args)));
-    } catch (error) {
-      return Promise.reject(error);
-    }
+    return promised(invoke, site.callOf(this, args), undefined);
   };
 }
 
-function callingAsync(method: Method): Body {
+function calling(method: Method): Body {
   const body: Body = (_value, call): unknown =>
     Reflect.apply(method, (call as Call).self, (call as Call).args);
-  body.isAsync = true;
+  body.isAsync = isAsyncFunction(method);
   return body;
-}
-
-function refusingGenerators(method: Method): Body {
-  return (_value, call) => {
-    const result: unknown = Reflect.apply(method, (call as Call).self, (call as Call).args);
-    const kind = kindOf(result);
-    if (kind === 'Generator' || kind === 'AsyncGenerator') throw returnedGenerator(call);
-    return result;
-  };
-}
-
-function returnedGenerator(call: Call | undefined): TypeError {
-  return new TypeError(
-    `${nameOf(call, 'wrap')}: it returned a generator, so its context would end before the work began. Make it ` +
-      `a generator itself and delegate with yield*; or, if another decorator wraps it, put this one below that.`,
-  );
 }

@@ -1,8 +1,8 @@
 import { expected } from '../core/misuse.js';
 import { checkOptions } from '../core/options.js';
 import type { Call, ContextManager } from '../core/protocol.js';
-import { andThen, ignore, isObject } from '../core/thenable.js';
-import { refuseBareUseOnClass, SELECTION_OPTIONS } from '../decorators/dialects.js';
+import { adopt, ignore, isObject, isThenable } from '../core/thenable.js';
+import { refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
 import { layerDecorator } from '../decorators/layer-decorator.js';
 import type { Layer } from '../decorators/layer.js';
 import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
@@ -42,7 +42,7 @@ export function locked<T, C, D, Choice extends IfBusy = 'wait'>(
   'A skipped call gives undefined: add that to the result type'
 >;
 export function locked(...args: unknown[]): unknown {
-  refuseBareUseOnClass('@locked', args);
+  refuseBareUse('@locked', args);
   const [options = {}] = args as [(LockedOptions<Call, IfBusy> & Selection)?];
   return layerDecorator('@locked', options, (where) => {
     checkOptions(where, options, ['key', ...LOCK_OPTIONS, ...SELECTION_OPTIONS]);
@@ -72,8 +72,14 @@ function lockFactory(where: string, options: LockedOptions<Call, IfBusy>): Layer
   };
 
   if (key === undefined) return (call) => contextFor([instanceOf(where, call)], call);
-  if (typeof key === 'function')
-    return (call) => andThen(key(call), (keys) => contextFor(keyTexts(where, keys), call));
+  if (typeof key === 'function') {
+    const later = (keys: PromiseLike<unknown>, call: Call): unknown =>
+      adopt(keys).then((present) => contextFor(keyTexts(where, present), call));
+    return (call) => {
+      const keys = key(call);
+      return isThenable(keys) ? later(keys, call) : contextFor(keyTexts(where, keys), call);
+    };
+  }
   const fixedKeys = keyTexts(where, key);
   return (call) => contextFor(fixedKeys, call);
 }
@@ -87,6 +93,6 @@ function instanceOf(where: string, { self }: Call): object {
 function skipping(manager: KeyedLock): ContextManager {
   return {
     enter: ignore,
-    exit: () => (manager.refusal as LockBusyError | undefined)?.code === 'ERR_LOCK_BUSY',
+    exit: () => (manager.holding?.refusal as LockBusyError | undefined)?.code === 'ERR_LOCK_BUSY',
   };
 }

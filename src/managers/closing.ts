@@ -1,7 +1,8 @@
+import { withoutVerdict } from '../core/contexts.js';
 import type { MayBePromise } from '../core/inference.js';
 import { expected } from '../core/misuse.js';
 import type { AsyncContextManager, ContextManager } from '../core/protocol.js';
-import { andThen, ignore, isObject } from '../core/thenable.js';
+import { isObject, isThenable } from '../core/thenable.js';
 
 /**
  * A context whose value is `thing`, and whose exit calls `thing.close()` and waits if that is async.
@@ -14,11 +15,11 @@ export function closing<Thing extends Closable>(
   thing: Thing,
 ): true extends MayBePromise<Closed<Thing>> ? AsyncContextManager<Thing> : ContextManager<Thing>;
 export function closing(thing: Closable): AsyncContextManager {
-  if (!isObject(thing) || typeof thing.close !== 'function') {
-    throw expected('closing', 'an object with a close method', thing);
+  // A thenable would be awaited as the value, and never closed if it rejected.
+  if (!isObject(thing) || typeof thing.close !== 'function' || isThenable(thing)) {
+    throw expected('closing', 'an object with a close method that is no promise', thing);
   }
-  // What `close` returns must not suppress.
-  return { enter: () => thing, exit: () => andThen(thing.close(), ignore) as undefined };
+  return { enter: () => thing, exit: () => withoutVerdict(thing.close()) };
 }
 
 interface Closable {

@@ -2,7 +2,8 @@ import { chain } from '../core/error-chain.js';
 import type { MayBePromise, MayBeTrue } from '../core/inference.js';
 import { checkOptional, checkOptions } from '../core/options.js';
 import { RUN, type Failure, type Runner } from '../core/protocol.js';
-import { drive, isAsyncFunction, READY, type Steps } from '../core/thenable.js';
+import { isAsyncFunction } from '../core/kinds.js';
+import { drive, READY, type Steps } from '../core/thenable.js';
 import { contextFactory, type ContextFactory } from '../decorators/context-factory.js';
 
 type Phase = 'head' | 'body' | 'tail';

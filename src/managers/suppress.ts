@@ -1,8 +1,8 @@
 import { expected } from '../core/misuse.js';
 import { checkOptions } from '../core/options.js';
 import type { Failure } from '../core/protocol.js';
-import { isAsyncFunction, isObject } from '../core/thenable.js';
-import { isClass } from '../decorators/dialects.js';
+import { isAsyncFunction, isClass } from '../core/kinds.js';
+import { isObject } from '../core/thenable.js';
 
 type ErrorClass = abstract new (...args: never[]) => unknown;
 type Matcher = ErrorClass | ((error: unknown) => boolean) | { readonly code: string | number };

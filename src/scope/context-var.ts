@@ -12,7 +12,7 @@ import {
   type Runner,
 } from '../core/protocol.js';
 import { run } from '../core/engine.js';
-import { adopt, drive, ignore, type Steps } from '../core/thenable.js';
+import { adopt, drive, ignore, isThenable, type Steps } from '../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from './storage.js';
 
 /** One value of a variable. Work that outlives the block still holds its cell, and finds it ended. */
@@ -74,7 +74,8 @@ export class ContextVar<Value> {
   }
 
   /** A context in which the variable is `value`. Work that starts inside keeps the value, even after the exit. */
-  provide(value: Value): ContextManager<Value> {
+  provide(value: Value): ContextManager<Value extends PromiseLike<unknown> ? undefined : Value>;
+  provide(value: Value): ContextManager {
     return new Provided(this, value);
   }
 
@@ -89,14 +90,15 @@ export class ContextVar<Value> {
 
 type WrongValue = "This context's value doesn't fit the variable";
 
-class Provided<Value> implements ContextManager<Value>, Cell {
+class Provided implements ContextManager, Cell {
   constructor(
-    private readonly variable: ContextVar<Value>,
-    readonly value: Value,
+    private readonly variable: object,
+    readonly value: unknown,
   ) {}
 
-  enter(): Value {
-    return this.value;
+  /** A thenable would be awaited. The variable has it all the same. */
+  enter(): unknown {
+    return isThenable(this.value) ? undefined : this.value;
   }
 
   exit(): void {

@@ -43,38 +43,43 @@ export function checkTimingOptions(where: string, options: TimingOptions, others
   if (options.slowerThanMs !== undefined) checkDelay(where, 'slowerThanMs', options.slowerThanMs);
 }
 
+/** It is its own value, so its fields are `#private`: logging it must not show a call's arguments. */
 export class Stopwatch implements ContextManager<Stopwatch> {
   /** The global is a getter, so it is read once. Not once for all: fake timers replace it. */
-  private readonly clock: { now(): number } = performance;
-  private call: Call | undefined;
-  private isRunning = false;
-  private startedAt = 0;
-  private durationMs = 0;
+  readonly #clock: { now(): number } = performance;
+  readonly #options: TimingOptions;
+  #call: Call | undefined;
+  #isRunning = false;
+  #startedAt = 0;
+  #durationMs = 0;
 
-  constructor(private readonly options: TimingOptions) {}
+  constructor(options: TimingOptions) {
+    this.#options = options;
+  }
 
   get elapsedMs(): number {
-    return this.isRunning ? this.clock.now() - this.startedAt : this.durationMs;
+    return this.#isRunning ? this.#clock.now() - this.#startedAt : this.#durationMs;
   }
 
   enter(call?: Call): this {
-    if (this.isRunning) throw reused('stopwatch', call);
-    this.call = call;
-    this.isRunning = true;
-    this.startedAt = this.clock.now();
+    if (this.#isRunning) throw reused('stopwatch', call);
+    this.#call = call;
+    this.#isRunning = true;
+    this.#startedAt = this.#clock.now();
     return this;
   }
 
   exit(failure?: Failure): void {
-    this.durationMs = this.elapsedMs;
-    this.isRunning = false;
-    const { slowerThanMs = -1 } = this.options;
-    if (this.durationMs > slowerThanMs) this.report(failure);
+    this.#durationMs = this.elapsedMs;
+    this.#isRunning = false;
+    const { slowerThanMs = -1 } = this.#options;
+    if (this.#durationMs > slowerThanMs) this.report(failure);
   }
 
   private report(failure: Failure | undefined): void {
-    const { call, durationMs } = this;
-    const { label = nameOf(call, 'stopwatch'), report = logLine } = this.options;
+    const call = this.#call;
+    const durationMs = this.#durationMs;
+    const { label = nameOf(call, 'stopwatch'), report = logLine } = this.#options;
     notify('A timing report', () => report({ label, durationMs, failure }, call));
   }
 }

@@ -1,4 +1,4 @@
-import { refuseBareUseOnClass, SELECTION_OPTIONS } from '../decorators/dialects.js';
+import { refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
 import { layerDecorator } from '../decorators/layer-decorator.js';
 import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
 import { checkTimingOptions, Stopwatch, type TimingOptions } from './stopwatch.js';
@@ -16,7 +16,7 @@ export function timed<T, C, D>(
   options?: TimingOptions<CallAt<T, C, D>> & SelectionAt<T, C>,
 ): Decorator<T, C, D>;
 export function timed(...args: unknown[]): unknown {
-  refuseBareUseOnClass('@timed', args);
+  refuseBareUse('@timed', args);
   const [options = {}] = args as [(TimingOptions & Selection)?];
   return layerDecorator('@timed', options, (where) => {
     checkTimingOptions(where, options, SELECTION_OPTIONS);

@@ -2,7 +2,7 @@ import { expected } from '../core/misuse.js';
 import { checkOptions } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
 import { isObject } from '../core/thenable.js';
-import { refuseBareUseOnClass, SELECTION_OPTIONS } from '../decorators/dialects.js';
+import { refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
 import { layerDecorator } from '../decorators/layer-decorator.js';
 import type { CallAt, Decorator, ResultAt, Selection, SelectionAt } from '../decorators/types.js';
 import { checkTransactionOptions, TRANSACTION_OPTIONS, type TransactionOptions } from './options.js';
@@ -26,7 +26,7 @@ export function transactional<T, C, D>(
   options?: TransactionOptions<ResultAt<T, C, D>> & SelectionAt<T, C>,
 ): Decorator<T, C, D, true>;
 export function transactional(...args: unknown[]): unknown {
-  refuseBareUseOnClass('@transactional', args);
+  refuseBareUse('@transactional', args);
   const [pick, options = {}] = args as [(call: Call) => Transactions, (TransactionOptions & Selection)?];
   return layerDecorator('@transactional', options, (where) => {
     if (typeof pick !== 'function') {

@@ -1,4 +1,5 @@
 import { StringDecoder } from 'node:string_decoder';
+import { logRejection } from '../../core/notify.js';
 import { expected, reused } from '../../core/misuse.js';
 import type { Call, ContextManager } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
@@ -68,7 +69,7 @@ class Redirect implements ContextManager<void> {
     if (this.capture) this.interception.stop(this.capture);
     this.capture = undefined;
     const unfinished = this.decoder.end();
-    if (unfinished && typeof this.target === 'function') this.target(unfinished);
+    if (unfinished && typeof this.target === 'function') send(this.target, unfinished);
   }
 
   /** Always true: a writer that was told to wait would listen for `drain` on the wrong stream. */
@@ -81,8 +82,13 @@ class Redirect implements ContextManager<void> {
       return true;
     }
     const text = this.decoder.write(bytes);
-    if (text) target?.(text);
+    if (text && target) send(target, text);
     if (callback) process.nextTick(callback);
     return true;
   }
+}
+
+/** Nobody awaits a write, so the rejection of an async target has nowhere else to go. */
+function send(target: (text: string) => unknown, text: string): void {
+  logRejection("A redirect's target", target(text));
 }

@@ -1,8 +1,8 @@
 import { Observable } from 'rxjs';
 import { checkOptions } from '../../core/options.js';
-import { kindOf } from '../../core/thenable.js';
-import { methodCalls } from '../../decorators/call.js';
-import { decorator, refuseBareUseOnClass, SELECTION_OPTIONS } from '../../decorators/dialects.js';
+import { kindOf } from '../../core/kinds.js';
+import { CallSite } from '../../decorators/call.js';
+import { decorator, refuseBareUse, SELECTION_OPTIONS } from '../../decorators/dialects.js';
 import { checkFactory, type Layer } from '../../decorators/layer.js';
 import { standIn } from '../../decorators/metadata.js';
 import type { CallAt, Selection, SelectionAt, StoredDecorator } from '../../decorators/types.js';
@@ -46,7 +46,7 @@ export function whileSubscribed<T, C, D>(
   options?: SelectionAt<T, C>,
 ): ObservableDecorator<T, C, D>;
 export function whileSubscribed(...args: unknown[]): unknown {
-  refuseBareUseOnClass('@whileSubscribed', args);
+  refuseBareUse('@whileSubscribed', args);
   const [factory, options = {}] = args as [Layer['factory'], Selection?];
   return decorator('@whileSubscribed', options, (where) => {
     checkFactory(where, factory);
@@ -58,9 +58,9 @@ export function whileSubscribed(...args: unknown[]): unknown {
             `class leave it out with only or except.`,
         );
       }
-      const makeCall = methodCalls(name);
+      const site = new CallSite(name, true);
       return standIn(function (...callArgs) {
-        const call = makeCall(this, callArgs);
+        const call = site.callOf(this, callArgs);
         return new Observable((subscriber) => subscribeInside(factory, method, call, subscriber));
       }, method);
     };
