@@ -18,39 +18,42 @@ export interface Request {
   reportReleaseError(error: unknown, hold: Hold): void;
 }
 
-/** Gives no promise if there is nothing to wait for. If it fails, `hold` is as it was before. */
+/** Gives no promise if there is nothing to wait for. If it fails, the caller must still leave the hold. */
 export function acquire(hold: Hold, request: Request): Promise<void> | undefined {
   const parent = parentFor(hold, request);
   const queue = hold.nestIn(parent);
-  if (queue.tryTake()) {
-    hold.occupy(queue);
-    if (parent ? parent.turn : !request.provider) return hold.takeLease(parent?.lease);
+  const isFree = queue.tryTake();
+  if (isFree) hold.occupy(queue);
+  // In the process and outside any transaction, the turn is all there is to it.
+  if (!request.provider && request.holder.units.length === 0) {
+    return isFree ? undefined : waitForTurn(hold, queue, request);
   }
-  return acquireSlowly(hold, queue, request);
+  return isFree && parent?.turn ? hold.takeLease(parent.lease) : acquireInFull(hold, queue, request);
 }
 
-async function acquireSlowly(hold: Hold, queue: KeyQueue, request: Request): Promise<void> {
+async function acquireInFull(hold: Hold, queue: KeyQueue, request: Request): Promise<void> {
   const { provider, patience } = request;
   const { parent, holder } = hold;
   const onReleaseError = (error: unknown): void => request.reportReleaseError(error, hold);
-  try {
-    if (!hold.turn) {
-      await waitForTurn(hold, queue, request);
-      // A transaction may be waiting for other keys in parallel, so getting this one can close a cycle too.
-      const deadlock = holder.awaited?.size && deadlockThrough(queue, patience.where);
-      if (deadlock) throw deadlock;
-    }
+  if (!hold.turn) {
+    await waitForTurn(hold, queue, request);
+    // A transaction may be waiting for other keys in parallel, so getting this one can close a cycle too.
+    const deadlock = holder.awaited?.size && deadlockThrough(queue, patience.where);
+    if (deadlock) throw deadlock;
+  }
 
-    if (parent) {
+  if (parent) {
+    try {
       if (!parent.turn) await acquire(parent, request);
-      hold.takeLease(parent.lease);
-    } else if (provider) {
-      queue.poller ??= new Poller(provider, hold.key as string);
-      hold.takeLease(await queue.poller.acquire(patience, onReleaseError));
+    } catch (error) {
+      // The transaction's hold stays, without a turn, for its next call to try again.
+      await Hold.leave(parent.vacate(), onReleaseError);
+      throw error;
     }
-  } catch (error) {
-    await Hold.leave(hold.vacate(), onReleaseError);
-    throw error;
+    hold.takeLease(parent.lease);
+  } else if (provider) {
+    queue.poller ??= new Poller(provider, hold.key as string);
+    hold.takeLease(await queue.poller.acquire(patience, onReleaseError));
   }
 }
 
@@ -81,7 +84,7 @@ function parentFor({ holder, table, key }: Hold, request: Request): Hold | undef
 function waitForTurn(hold: Hold, queue: KeyQueue, { holder, patience }: Request): Promise<void> {
   if (!patience.mayWaitBehind(queue.waiting)) return refuse(hold, queue.waiting, patience);
   // Nothing can be waiting for a caller that holds nothing and is inside nothing.
-  const mayDeadlock = holder.holds.length > 0 || holder.outer !== undefined || holder.units.length > 0;
+  const mayDeadlock = holder.holds.length > 1 || holder.outer !== undefined || holder.units.length > 0;
   return patience.wait(
     (resolve) => {
       const stopTracking = mayDeadlock ? trackWait(holder, queue, patience.where) : ignore;

@@ -16,10 +16,13 @@ import type { LockProvider } from './provider.js';
 /** One call's keys, from the first wait to the last release. */
 export class Holding implements Request {
   readonly holder: Holder;
+  /** What `take` failed with. */
+  refusal: unknown;
   private readonly cancellation: Cancellation | undefined;
   private lazyPatience: Patience | undefined;
 
   constructor(
+    private readonly keys: readonly Subject[],
     readonly provider: LockProvider | undefined,
     private readonly options: LockOptions<string>,
     readonly isReentrant: boolean,
@@ -43,11 +46,19 @@ export class Holding implements Request {
     ));
   }
 
-  /** Takes the keys in order. If that fails, it holds none. */
-  take(keys: readonly Subject[]): Promise<void> | undefined {
-    const aborted = this.cancellation?.check();
-    const pending = aborted ? Promise.reject(aborted.error) : this.takeUntilWait(keys);
-    return pending && this.takeRest(keys, pending);
+  /** Takes the keys that it doesn't have yet, in order. If that fails, it holds none. */
+  take(): Promise<void> | undefined {
+    const { holder, keys } = this;
+    // After a wait only a lost lease matters: the body would run unprotected.
+    const aborted = (holder.holds.length === 0 ? this.cancellation : holder.cancellation)?.check();
+    if (aborted) return this.giveUp(aborted.error);
+    while (holder.holds.length < keys.length) {
+      const hold = new Hold(holder, tableOf(this.provider), keys[holder.holds.length]);
+      holder.holds.push(hold);
+      const pending = acquire(hold, this);
+      if (pending) return this.takeAfter(pending);
+    }
+    return undefined;
   }
 
   release(failure: Failure | undefined): Promise<void> | undefined {
@@ -64,29 +75,17 @@ export class Holding implements Request {
     else console.error('Could not release %s:', lockName(key), error);
   }
 
-  private takeUntilWait(keys: readonly Subject[]): Promise<unknown> | undefined {
-    const { holder } = this;
-    const table = tableOf(this.provider);
-    while (holder.holds.length < keys.length) {
-      const hold = new Hold(holder, table, keys[holder.holds.length]);
-      const pending = acquire(hold, this);
-      if (pending) return pending.then(() => holder.holds.push(hold));
-      holder.holds.push(hold);
-    }
-    return undefined;
+  private takeAfter(pending: Promise<void>): Promise<void> {
+    return pending.then(
+      () => this.take(),
+      (error: unknown) => this.giveUp(error),
+    );
   }
 
-  private async takeRest(keys: readonly Subject[], first: Promise<unknown>): Promise<void> {
-    try {
-      for (let pending: typeof first | undefined = first; pending; pending = this.takeUntilWait(keys))
-        await pending;
-      // A lease may be lost by the time the call gets it, and the body would then run unprotected.
-      const aborted = this.holder.cancellation?.check();
-      if (aborted) throw aborted.error;
-    } catch (error) {
-      await this.release({ error });
-      throw error;
-    }
+  private async giveUp(error: unknown): Promise<never> {
+    this.refusal = error;
+    await this.release({ error });
+    throw error;
   }
 
   private async releaseLeases(failure: Failure | undefined): Promise<void> {
@@ -96,7 +95,7 @@ export class Holding implements Request {
 
     const lost = holds.map(({ lease }) => lease?.loss.check()).find(Boolean);
     // The body's error wins, unless it merely reports the abort, as Node's `AbortError` does.
-    const isEcho = lost && isObject(failure?.error) && failure.error.cause === lost.error;
+    const isEcho = lost && failure && isObject(failure.error) && failure.error.cause === lost.error;
     const outcome = isEcho ? lost : (failure ?? lost);
     if (!outcome) {
       for (const [error, hold] of problems) this.reportReleaseError(error, hold);

@@ -20,9 +20,8 @@ export function keyedLock(
 }
 
 export class KeyedLock implements AsyncContextManager<void> {
-  /** What the last `enter` failed with. */
-  refusal: unknown;
-  protected holding: Holding | undefined;
+  /** The latest use. */
+  holding: Holding | undefined;
 
   constructor(
     private readonly keys: readonly Subject[],
@@ -31,21 +30,17 @@ export class KeyedLock implements AsyncContextManager<void> {
   ) {}
 
   enter(call?: Call): Promise<void> {
-    if (this.holding) return Promise.reject(reused('lock', call));
-    const holding = (this.holding = new Holding(this.provider, this.options, 'around' in this, call));
-    return (
-      holding.take(this.keys)?.catch((error: unknown) => {
-        this.holding = undefined;
-        this.refusal = error;
-        throw error;
-      }) ?? READY
-    );
+    if (this.isInUse) return Promise.reject(reused('lock', call));
+    this.holding = new Holding(this.keys, this.provider, this.options, this instanceof ScopedLock, call);
+    return this.holding.take() ?? READY;
   }
 
   exit(failure?: Failure): Promise<void> | undefined {
-    const { holding } = this;
-    this.holding = undefined;
-    return holding?.release(failure);
+    return this.isInUse ? this.holding?.release(failure) : undefined;
+  }
+
+  private get isInUse(): boolean {
+    return this.holding?.holder.hasEnded === false;
   }
 }
 
