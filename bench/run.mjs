@@ -4,7 +4,8 @@
  * `--write` puts the figures and the chart in docs/performance.md.
  */
 import { execFile } from 'node:child_process';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { build } from 'esbuild';
 import { summarise, table, writeDocs } from './report.mjs';
@@ -28,8 +29,14 @@ const here = import.meta.dirname;
 const bundled = (name) => join(here, '..', 'build', 'bench', name);
 const common = { bundle: true, platform: 'node', logLevel: 'error' };
 await Promise.all([
-  // Its imports have no file extensions, so Node can't load it as published.
-  build({ ...common, entryPoints: ['contextlib'], outfile: bundled('contextlib.mjs'), format: 'esm' }),
+  // Its imports are written for a bundler, so Node can't load it as published.
+  build({
+    ...common,
+    entryPoints: ['contextlib'],
+    outfile: bundled('contextlib.mjs'),
+    format: 'esm',
+    nodePaths: [dirname(fileURLToPath(import.meta.resolve('contextlib')))],
+  }),
   build({
     ...common,
     entryPoints: [join(here, '..', '__tests__', 'support', 'servers.ts')],

@@ -1,4 +1,4 @@
-import { AsyncWith, contextmanager, With } from '../../build/bench/contextlib.mjs';
+import With, { AsyncWith, contextmanager } from '../../build/bench/contextlib.mjs';
 
 const { Probe, tally, workload } = await import(`../kit.mjs${new URL(import.meta.url).search}`);
 
