@@ -1,0 +1,49 @@
+import { readdirSync } from 'node:fs';
+import { entries } from '../support/entries.js';
+import { DIALECTS, gitUrl, Project, tarball, tool } from './project.js';
+import { SERVICE_LOG } from './service-log.js';
+
+const RXJS_ENTRY = 'context-decorators/rxjs';
+
+describe.each([
+  { from: 'the tarball', source: tarball },
+  { from: 'a git URL', source: gitUrl },
+])('installed from $from', ({ source }) => {
+  const project = new Project();
+  beforeAll(async () => {
+    await project.install(source);
+    project.copyFixture('load-entry.mjs');
+    project.copyFixture('service.ts', 'service.cts');
+    project.copyFixture('service.ts', 'service.mts');
+  });
+
+  test('it brings no other package', () => {
+    const installed = readdirSync(project.path('node_modules')).filter((name) => !name.startsWith('.'));
+    expect(installed).toEqual(['context-decorators']);
+  });
+
+  test.each(entries.filter(({ name }) => name !== RXJS_ENTRY))(
+    '$name gives the same objects to require and import, and adds no global',
+    async ({ name, source }) => {
+      const names = Object.keys(jest.requireActual<object>(source)).sort();
+      expect(await project.node('load-entry.mjs', name)).toEqual({
+        required: names,
+        sameWhenImported: names,
+        newGlobals: [],
+      });
+    },
+  );
+
+  test('the rxjs entry names the peer that it lacks', async () => {
+    await expect(project.node('load-entry.mjs', RXJS_ENTRY)).rejects.toThrow("Cannot find module 'rxjs'");
+  });
+
+  test.each(DIALECTS)('a service runs through require and import, with $dialect', async ({ isLegacy }) => {
+    project.configure(['service.cts', 'service.mts'], { experimentalDecorators: isLegacy });
+    await project.run(tool('tsc'));
+
+    expect(project.read('service.cjs')).toContain('require("context-decorators")');
+    expect(await project.node('service.cjs')).toEqual({ isLegacy, log: SERVICE_LOG });
+    expect(await project.node('service.mjs')).toEqual({ isLegacy, log: SERVICE_LOG });
+  });
+});

@@ -1,0 +1,23 @@
+/** What `fixtures/service.ts` must log. */
+export const SERVICE_LOG = [
+  'BEGIN',
+  'timed Shop.sell, failed',
+  'busy: true',
+  'sold to Ada on the connection',
+  'COMMIT',
+  'timed Shop.sell',
+  'enter Shop.price',
+  'exit Shop.price',
+  'price 0',
+  'enter shelves',
+  'top',
+  'bottom',
+  'exit shelves',
+  'audit begins',
+  'list',
+  'audit ends',
+  'enter door',
+  'lights off',
+  'exit door',
+  'sell takes 2',
+];

@@ -1,0 +1,35 @@
+/** The cases of `__tests__/types`, whose expect-error directives fail if a refusal is lost, on the packed types. */
+import { cpSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { entries } from '../support/entries.js';
+import { DIALECTS, Project, tarball, tested } from './project.js';
+
+const cases = join(__dirname, '..', 'types', 'cases');
+
+describe.each([
+  // The declarations of later versions of pg-protocol need TypeScript 5.7.
+  { version: '5.2', pgTypes: ['@types/pg@8.6.0', 'pg-protocol@1.6'] },
+  { version: 'latest', pgTypes: [tested('@types/pg')] },
+])('under TypeScript $version', ({ version, pgTypes }) => {
+  const project = new Project();
+  const compile = () => project.run(project.path('node_modules/.bin/tsc'));
+
+  beforeAll(async () => {
+    const peers = [tested('@types/node'), tested('rxjs'), tested('typeorm'), ...pgTypes];
+    await project.install(tarball, `typescript@${version}`, ...peers);
+    cpSync(cases, project.folder, { recursive: true });
+  });
+
+  test.each(DIALECTS)('inference and refusals are intact, with $dialect', async ({ isLegacy }) => {
+    const files = readdirSync(cases).filter((name) => !name.includes(isLegacy ? '.standard.' : '.legacy.'));
+    project.configure(files, { types: ['node'], experimentalDecorators: isLegacy, noEmit: true });
+    expect(await compile()).toBe('');
+  });
+
+  test('the declarations of every entry compile', async () => {
+    const imports = entries.map(({ name }, index) => `export * as entry${index} from '${name}';`);
+    project.write('entries.ts', imports.join('\n'));
+    project.configure(['entries.ts'], { types: ['node'], noEmit: true });
+    expect(await compile()).toBe('');
+  });
+});
