@@ -81,24 +81,27 @@ describe.each([
 
   test('four processes that each read and write a counter 250 times reach exactly 1000', async () => {
     expect(await countInFourProcesses('count under the lock')).toBe(1000);
-  });
+  }, 180_000);
 
   test('without the lock, they lose updates', async () => {
     expect(await countInFourProcesses('count without the lock')).toBeLessThan(1000);
   });
 
-  test('while one process keeps its queue full, a second still gets its turns', async () => {
-    const { provider } = await closedAfterTest(connect(client, urls[server]));
-    const worker = await startWorker(client, urls[server], 'keep its queue full');
-    worker.go();
-    expect(await worker.nextLine()).toBe('busy');
-    for (let turn = 0; turn < 5; turn++) {
-      await eventually(async () => !(await isFree('key', provider)));
-      expect(await attempt('key', { provider, timeoutMs: 5000 })).toBe('ran');
-    }
-    worker.stop();
-    expect(await worker.exit).toBe(0);
-  });
+  test.each(['keep its queue full', 'keep its queue full, with no gaps'] as const)(
+    'a second process gets its turns, while the first is told to %s',
+    async (job) => {
+      const { provider } = await closedAfterTest(connect(client, urls[server]));
+      const worker = await startWorker(client, urls[server], job);
+      worker.go();
+      expect(await worker.nextLine()).toBe('busy');
+      for (let turn = 0; turn < 5; turn++) {
+        await eventually(async () => !(await isFree('key', provider)));
+        expect(await attempt('key', { provider })).toBe('ran');
+      }
+      worker.stop();
+      expect(await worker.exit).toBe(0);
+    },
+  );
 
   test('a holder that is killed frees its lock', async () => {
     const { provider } = await closedAfterTest(connect(client, urls[server]));

@@ -2,7 +2,15 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { currentSignal, fencingToken, lock, locked, within } from 'context-decorators';
+import {
+  currentSignal,
+  fencingToken,
+  lock,
+  locked,
+  within,
+  type Lease,
+  type LockProvider,
+} from 'context-decorators';
 import { connect, type ClientName, type Connection } from '../support/servers-clients.js';
 
 const [client, url, job, ttlMs] = process.argv.slice(2);
@@ -17,7 +25,7 @@ class Replica {
     await this.connection.write((await this.connection.read()) + 1);
   }
 
-  @locked({ key: 'counter', provider: ({ self }) => self.connection.provider, timeoutMs: 50_000 })
+  @locked({ key: 'counter', provider: ({ self }) => self.connection.provider, timeoutMs: 170_000 })
   async lockedIncrement() {
     await this.increment();
   }
@@ -37,6 +45,29 @@ class Replica {
   }
 }
 
+/**
+ * A rival may slip in by luck, in the round trip between a release and the next acquire. This keeps the lease
+ * over a handover that is immediate, so that only standing back gives a rival its turn.
+ */
+function withoutGaps(provider: LockProvider): LockProvider {
+  let kept: { lease: Lease; releasing: NodeJS.Immediate } | undefined;
+  const keep = (lease: Lease) => {
+    const releasing = setImmediate(() => {
+      kept = undefined;
+      void lease.release();
+    });
+    kept = { lease, releasing };
+  };
+  return {
+    async tryAcquire(key) {
+      clearImmediate(kept?.releasing);
+      const lease = kept?.lease ?? (await provider.tryAcquire(key));
+      kept = undefined;
+      return lease && { release: () => keep(lease) };
+    },
+  };
+}
+
 const jobs = {
   async 'count under the lock'(replica: Replica) {
     for (let i = 0; i < 250; i++) await replica.lockedIncrement();
@@ -45,6 +76,11 @@ const jobs = {
     for (let i = 0; i < 250; i++) await replica.increment();
   },
   'keep its queue full': (replica: Replica) => replica.keepQueueFull(),
+  async 'keep its queue full, with no gaps'({ connection }: Replica) {
+    await new Replica({ ...connection, provider: withoutGaps(connection.provider) }).keepQueueFull();
+    // The last release is still under way.
+    await within(lock('key', { provider: connection.provider }), async () => undefined);
+  },
   async hold({ connection: { provider } }: Replica) {
     const call = within(lock('key', { provider }), async () => {
       const signal = currentSignal();

@@ -103,7 +103,7 @@ describe('the lock connection', () => {
 
   test("outlasts the server's limits on idle sessions and on transactions", async () => {
     const { rows } = await admin.query<{ name: string }>(
-      `SELECT name FROM pg_settings WHERE name ~ '^(idle_.*|transaction)_timeout$'`,
+      `SELECT name FROM pg_settings WHERE name ~ '^(idle_.*session|transaction)_timeout$'`,
     );
     const { provider } = newLocks({ options: rows.map(({ name }) => `-c ${name}=1000`).join(' ') });
     const holder = await holding('key', { provider });
