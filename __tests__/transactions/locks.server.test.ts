@@ -3,6 +3,7 @@ import { PostgresLocks } from 'context-decorators/postgres';
 import { RedisLocks } from 'context-decorators/redis';
 import { Redis } from 'ioredis';
 import { once } from 'node:events';
+import type { Pool } from 'pg';
 import { flush, gate } from '../support/gate.js';
 import { eventually, startRedis, type RedisServer } from '../support/servers.js';
 import { bankOn, totalAfterTransfers } from './support/bank.js';
@@ -28,7 +29,7 @@ afterAll(async () => {
 const providers = {
   'in the process': () => undefined,
   'on Redis': () => new RedisLocks(redis),
-  'on PostgreSQL': ({ pool }: ServerLibrary) => new PostgresLocks(pool),
+  'on PostgreSQL': (pool: Pool) => new PostgresLocks(pool),
 };
 
 onPostgres('without a lock, 60 concurrent transfers change the total', async (fixture) => {
@@ -43,7 +44,7 @@ describe.each(Object.entries(providers))('locks %s', (_name, providerFor) => {
 
   function scenario(name: string, body: (fixture: Fixture & Locks) => Promise<void>, settings?: Settings) {
     const run = async (fixture: Fixture<ServerLibrary>) => {
-      const provider = providerFor(fixture.library);
+      const provider = providerFor(fixture.library.pool);
       const hold: Locks['hold'] = (key, step) => within(lock(key, { provider }), async () => await step());
       await body({ ...fixture, provider, hold });
       await within(lock(['a', 'b', 'c'], { provider, ifBusy: 'throw' }), ignore);
@@ -97,8 +98,12 @@ describe.each(Object.entries(providers))('locks %s', (_name, providerFor) => {
 
   for (const [end, finish] of Object.entries({ COMMIT: ignore, ROLLBACK: fail })) {
     scenario(`a lock taken in a savepoint is held until after ${end}`, async (fixture) => {
-      const { tx, savepoint, hold, library } = fixture;
-      const { network } = library as ServerLibrary;
+      const { tx, savepoint, library } = fixture;
+      const { network, directPool } = library as ServerLibrary;
+      // The lock's own traffic must not be held back with the transaction's.
+      const provider = providerFor(directPool);
+      const hold = (key: string, body: () => unknown) =>
+        within(lock(key, { provider }), async () => await body());
       const [isTaken, hasQueued] = [gate(), gate()];
       const log: string[] = [];
       const holder = tx(async () => {

@@ -139,8 +139,8 @@ describe('bad input', () => {
 
   test('an exit stack refuses a transaction, since the work after it would run outside', async () => {
     const { db, log } = recording();
-    const call = within(new AsyncExitStack(), (stack) => stack.enter(db.transaction() as never));
-    await expect(call).rejects.toThrow(TypeError);
+    const call = within(new AsyncExitStack(), (stack) => stack.enterContext(db.transaction() as never));
+    await expect(call).rejects.toThrow(/enclose|surround/);
     expect(log).toEqual([]);
   });
 

@@ -22,6 +22,8 @@ type Connect<Handle> = (url: string, max: number) => Promise<Client<Handle>>;
 
 export type ServerLibrary<Handle = unknown> = Library<Handle> & {
   pool: Pool;
+  /** A pool whose traffic doesn't cross `network`. */
+  directPool: Pool;
   /** The network between the library and the server. */
   network: Awaited<ReturnType<typeof startProxy>>;
 };
@@ -105,7 +107,7 @@ export function usePostgres() {
         await network.close();
       }
     };
-    return { ...client, network, observe, close };
+    return { ...client, directPool: observer, network, observe, close };
   }
 
   return {
