@@ -25,7 +25,7 @@ const sample = workloads[0].isAsync
 const measureFor = (seconds) =>
   measure(sample, { min_cpu_time: seconds * 1e9, min_samples: 5, batch_threshold: 0, gc: false });
 // The first pass is the warm-up.
-await measureFor(usesServer ? 1.5 : 0.5);
+await measureFor(usesServer ? 3 : 0.7);
 const { p50 } = await measureFor(usesServer ? 1.5 : 0.4);
 
 for (const workload of workloads) await workload.verify();

@@ -1,9 +1,9 @@
-import { isPromised, toManager } from './contexts.js';
+import { isPromised, toManager, type Manager } from './contexts.js';
 import type { ValueOf } from './inference.js';
 import type { AsyncContextManager, Failure } from './protocol.js';
 import { calling, exitOnly, stackable, tooLate, verdictOf } from './stack-entries.js';
 import { andThen } from './thenable.js';
-import { outcomeOf, unwind, type Exit } from './unwind.js';
+import { Exits, outcomeOf, unwind, type Exit } from './unwind.js';
 
 type AsyncEntry = AsyncContextManager | Disposable | AsyncDisposable;
 
@@ -18,7 +18,7 @@ type AsyncEntry = AsyncContextManager | Disposable | AsyncDisposable;
  * });
  */
 export class AsyncExitStack {
-  private exits: Exit[] = [];
+  private exits = new Exits();
   private hasEnded = false;
   private entering = 0;
   /** While it unwinds, fulfils when the next entry has entered or failed to. */
@@ -39,23 +39,23 @@ export class AsyncExitStack {
   }
 
   /** Adds an exit without entering anything. Like any exit, it sees the failure and may suppress it. */
-  push(exit: Exit['exit'] | Exit | Disposable | AsyncDisposable): void {
+  push(exit: Exit | { exit: Exit } | Disposable | AsyncDisposable): void {
     const where = 'AsyncExitStack.push';
     if (this.hasEnded) throw tooLate(where, exit);
-    this.exits.push(toManager(exitOnly(exit, where), where));
+    this.add(toManager(exitOnly(exit, where), where));
   }
 
   /** Calls and awaits `fn(...args)` when the stack unwinds. It sees no failure, and can't suppress one. */
   callback<Args extends unknown[]>(fn: (...args: Args) => unknown, ...args: Args): void {
     const where = 'AsyncExitStack.callback';
     if (this.hasEnded) throw tooLate(where);
-    this.exits.push(calling(fn, args, where));
+    this.add(calling(fn, args, where));
   }
 
   /** Moves every entry to a new stack, so that none of them exits with this one. */
   popAll(): AsyncExitStack {
     const stack = new AsyncExitStack();
-    stack.exits = this.exits.splice(0);
+    stack.exits = this.exits.takeAll();
     return stack;
   }
 
@@ -77,12 +77,16 @@ export class AsyncExitStack {
     await this.exit();
   }
 
+  private add(manager: Manager): void {
+    this.exits.push(manager, manager.exit);
+  }
+
   private async unwindAll(endsBlock: boolean, failure?: Failure, result?: unknown): Promise<boolean> {
     const outcome = outcomeOf(failure, result);
     // When one branch of a `Promise.all` fails, the others are still entering. Each may need what an earlier
     // one holds, so they exit as they arrive.
-    while (this.exits.length > 0 || this.entering > 0) {
-      if (this.exits.length > 0) await unwind(this.exits, outcome);
+    while (this.exits.innermost || this.entering > 0) {
+      if (this.exits.innermost) await unwind(this.exits, outcome);
       else await (this.arrival ??= new Promise((resolve) => (this.onArrival = resolve)));
     }
     this.hasEnded ||= endsBlock;
@@ -95,7 +99,7 @@ export class AsyncExitStack {
     const manager = toManager(stackable(isPromised(context) ? await context : context, where), where);
     // No tick may pass after a sync `enter`: entries made meanwhile would exit in the wrong order.
     return andThen(manager.enter(), (value) => {
-      this.exits.push(manager);
+      this.add(manager);
       return value;
     });
   }

@@ -6,7 +6,10 @@ import { adopt, ignore, isObject, isThenable } from './thenable.js';
 /** Gives the next context of a list. */
 export type Opener = (call: Call | undefined) => unknown;
 
-export function isManager(context: unknown): context is AsyncContextManager {
+/** A manager, with its methods as plain properties to be looked up once and called later. */
+export type Manager = { [Name in keyof AsyncContextManager]: AsyncContextManager[Name] };
+
+export function isManager(context: unknown): context is Manager {
   const candidate = context as Partial<AsyncContextManager> | null | undefined;
   return typeof candidate?.enter === 'function' && typeof candidate.exit === 'function';
 }
@@ -20,7 +23,7 @@ export function isPromised(context: unknown): context is PromiseLike<unknown> {
 }
 
 /** Gives a manager as it is and a disposable as a manager, and refuses anything else. */
-export function toManager(context: unknown, where: string): AsyncContextManager {
+export function toManager(context: unknown, where: string): Manager {
   if (isManager(context)) return context;
   const manager = disposing(context, Symbol.asyncDispose) ?? disposing(context, Symbol.dispose);
   if (manager) return manager;
@@ -33,7 +36,7 @@ export function toManager(context: unknown, where: string): AsyncContextManager 
 }
 
 /** A manager whose value is `resource`, if that has the disposal method `symbol`. */
-export function disposing(resource: unknown, symbol: symbol): AsyncContextManager | undefined {
+export function disposing(resource: unknown, symbol: symbol): Manager | undefined {
   const dispose = isObject(resource) ? resource[symbol] : undefined;
   if (typeof dispose !== 'function') return undefined;
   return { enter: () => resource, exit: () => withoutVerdict(dispose.call(resource)) };

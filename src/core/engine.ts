@@ -1,15 +1,16 @@
 /**
  * The engine: runs a body inside a context, as Python's `with` does.
  *
- * A function here gives a promise only when something that it called gave one. The common path, one manager
- * that enters at once, makes no closure, so whatever needs one has a function of its own.
+ * A function here gives a promise only when something that it called gave one. Two habits keep it fast: the
+ * common path makes no closure, so whatever needs one has a function of its own; and `enter` and `exit` are
+ * looked up once, since with many kinds of manager those lookups are most of the cost.
  */
-import { isManager, isPromised, isRunner, openersOf, toManager, type Opener } from './contexts.js';
+import { isPromised, isRunner, openersOf, toManager, type Manager, type Opener } from './contexts.js';
 import { isGenerator } from './kinds.js';
 import { nameOf, returnedGenerator } from './misuse.js';
-import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from './protocol.js';
+import { RUN, type Call, type Failure, type Runner } from './protocol.js';
 import { adopt, andThen, isThenable, promised, READY, started } from './thenable.js';
-import { outcomeOf, unwind, type Exit, type Outcome } from './unwind.js';
+import { Exits, outcomeOf, unwind, type Exit, type Outcome } from './unwind.js';
 
 export interface Body {
   /** `value` is the context's value, or for a list an array of them. */
@@ -26,11 +27,13 @@ interface Watch {
 }
 
 export function run(context: unknown, body: Body, call?: Call, watch?: Watch): unknown {
-  if (!isManager(context)) return runOther(context, body, call, watch);
-  const value = context.enter(call);
+  if (context === undefined || context === null) return runOther(context, body, call, watch);
+  const { enter, exit } = context as Partial<Manager>;
+  if (typeof enter !== 'function' || typeof exit !== 'function') return runOther(context, body, call, watch);
+  const value = enter.call(context, call);
   return isThenable(value)
-    ? runOnceEntered(context, value, body, call, watch)
-    : runEntered(context, value, body, call, watch);
+    ? runOnceEntered(context as Manager, exit, value, body, call, watch)
+    : runEntered(context as Manager, exit, value, body, call, watch);
 }
 
 export function runWithFallback(
@@ -47,7 +50,7 @@ export function runWithFallback(
 }
 
 function runOther(context: unknown, body: Body, call?: Call, watch?: Watch): unknown {
-  if (Array.isArray(context)) return runList(openersOf(context, call), [], body, call, watch);
+  if (Array.isArray(context)) return new List(openersOf(context, call), [], body, call, watch).run();
   if (isRunner(context)) return runRunner(context, body, call, watch);
   if (isPromised(context)) return adopt(context).then((present) => run(present, body, call, watch));
   return run(toManager(context, nameOf(call, 'within')), body, call, watch);
@@ -64,23 +67,20 @@ function runRunner(runner: Runner, body: Body, call?: Call, watch: Watch = {}): 
 // One manager
 
 function runOnceEntered(
-  manager: AsyncContextManager,
+  manager: Manager,
+  exit: Exit,
   entering: PromiseLike<unknown>,
   body: Body,
   call?: Call,
   watch?: Watch,
 ): Promise<unknown> {
-  if (entering !== READY)
-    return adopt(entering).then((value) => runEntered(manager, value, body, call, watch));
-  try {
-    return Promise.resolve(runEntered(manager, undefined, body, call, watch));
-  } catch (error) {
-    return Promise.reject(error);
-  }
+  const proceed = (value: unknown): unknown => runEntered(manager, exit, value, body, call, watch);
+  return entering === READY ? promised(proceed, undefined) : adopt(entering).then(proceed);
 }
 
 function runEntered(
-  manager: AsyncContextManager,
+  manager: Manager,
+  exit: Exit,
   value: unknown,
   body: Body,
   call?: Call,
@@ -89,33 +89,38 @@ function runEntered(
   let result: unknown;
   try {
     result = manager.around ? runAround(manager, value, body, call) : body(value, call);
-    if (isThenable(result)) return exitOnceSettled(manager, result, call, watch);
+    if (isThenable(result)) return exitOnceSettled(manager, exit, result, call, watch);
   } catch (error) {
-    return finish([manager], outcomeOf({ error }), watch);
+    return exitWithError(manager, exit, error, watch);
   }
-  return exitWithResult(manager, result, call, watch);
+  return exitWithResult(manager, exit, result, call, watch);
 }
 
-function runAround(manager: AsyncContextManager, value: unknown, body: Body, call?: Call): unknown {
+function runAround(manager: Manager, value: unknown, body: Body, call?: Call): unknown {
   return manager.around?.(() => started(body(value, call)));
 }
 
 function exitOnceSettled(
-  manager: Exit,
+  manager: Manager,
+  exit: Exit,
   pending: PromiseLike<unknown>,
   call?: Call,
   watch?: Watch,
 ): Promise<unknown> {
   return adopt(pending).then(
-    (result) => exitWithResult(manager, result, call, watch),
-    (error: unknown) => finish([manager], outcomeOf({ error }), watch),
+    (result) => exitWithResult(manager, exit, result, call, watch),
+    (error: unknown) => exitWithError(manager, exit, error, watch),
   );
 }
 
-function exitWithResult(manager: Exit, result: unknown, call?: Call, watch?: Watch): unknown {
-  if (isGenerator(result)) return finish([manager], outcomeOfResult(result, call), watch);
+function exitWithError(manager: Manager, exit: Exit, error: unknown, watch?: Watch): unknown {
+  return finish(new Exits().push(manager, exit), outcomeOf({ error }), watch);
+}
+
+function exitWithResult(manager: Manager, exit: Exit, result: unknown, call?: Call, watch?: Watch): unknown {
+  if (isGenerator(result)) return exitWithError(manager, exit, returnedGenerator(call), watch);
   // With no failure there is nothing to suppress or chain, so this needs no unwinding.
-  const verdict = manager.exit(undefined, result);
+  const verdict = exit.call(manager, undefined, result);
   return isThenable(verdict) ? giveAfter(verdict, result) : result;
 }
 
@@ -125,75 +130,83 @@ function giveAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<unkn
 
 // A list
 
-/** Runs the contexts of `openers` as nested blocks. `values` holds those of the entries that have entered. */
-export function runList(
-  openers: readonly Opener[],
-  values: unknown[],
-  body: Body,
-  call?: Call,
-  watch?: Watch,
-): unknown {
-  const exits: Exit[] = [];
-  let result: unknown;
-  try {
-    result = enterRest(exits, openers, values, body, call, watch);
-    if (isThenable(result)) {
-      return adopt(result).then(
-        (settled) => finish(exits, outcomeOfResult(settled, call), watch),
-        (error: unknown) => finish(exits, outcomeOf({ error }), watch),
-      );
+/** Runs the contexts of `openers`, from `position` on, as nested blocks. */
+export class List {
+  private readonly exits = new Exits();
+
+  /** @param values Collects the contexts' values, if the body wants them. */
+  constructor(
+    private readonly openers: readonly Opener[],
+    private readonly values: unknown[] | undefined,
+    private readonly body: Body,
+    private readonly call?: Call,
+    private readonly watch?: Watch,
+    private position = 0,
+  ) {}
+
+  run(): unknown {
+    let result: unknown;
+    try {
+      result = this.enterRest();
+      if (isThenable(result)) return this.exitOnceSettled(result);
+    } catch (error) {
+      return finish(this.exits, outcomeOf({ error }), this.watch);
     }
-  } catch (error) {
-    return finish(exits, outcomeOf({ error }), watch);
+    return finish(this.exits, outcomeOfResult(result, this.call), this.watch);
   }
-  return finish(exits, outcomeOfResult(result, call), watch);
-}
 
-/** Enters in a loop, so that a list may be of any length. Only a context that must enclose the rest recurses. */
-function enterRest(
-  exits: Exit[],
-  openers: readonly Opener[],
-  values: unknown[],
-  body: Body,
-  call?: Call,
-  watch?: Watch,
-): unknown {
-  while (values.length < openers.length) {
-    const context = openers[values.length](call);
-    const manager = isManager(context) ? context : disposableIn(context, call);
-    if (!manager || manager.around) return run(context, restOf(openers, values, body, watch), call, watch);
-    const value = manager.enter(call);
-    if (isThenable(value)) {
-      return adopt(value).then((entered) => {
-        exits.push(manager);
-        values.push(entered);
-        return enterRest(exits, openers, values, body, call, watch);
-      });
+  /** Enters in a loop, so that a list may be long. Only a context that must enclose the rest recurses. */
+  private enterRest(): unknown {
+    const { openers, call } = this;
+    while (this.position < openers.length) {
+      let context = openers[this.position++](call) as Partial<Manager> | null | undefined;
+      if (context === undefined || context === null) return this.encloseRest(context);
+      let { enter, exit } = context;
+      if (typeof enter !== 'function' || typeof exit !== 'function') {
+        if (Array.isArray(context) || isRunner(context) || isPromised(context))
+          return this.encloseRest(context);
+        ({ enter, exit } = context = toManager(context, nameOf(call, 'within')));
+      }
+      if (context.around) return this.encloseRest(context);
+      const value = enter.call(context, call);
+      if (isThenable(value)) return this.enterRestAfter(context, exit, value);
+      this.exits.push(context, exit);
+      this.values?.push(value);
     }
-    exits.push(manager);
-    values.push(value);
+    return this.body(this.values, call);
   }
-  return body(values, call);
-}
 
-function disposableIn(context: unknown, call?: Call): AsyncContextManager | undefined {
-  const encloses = Array.isArray(context) || isRunner(context) || isPromised(context);
-  return encloses ? undefined : toManager(context, nameOf(call, 'within'));
-}
+  private enterRestAfter(manager: unknown, exit: Exit, entering: PromiseLike<unknown>): Promise<unknown> {
+    return adopt(entering).then((value) => {
+      this.exits.push(manager, exit);
+      this.values?.push(value);
+      return this.enterRest();
+    });
+  }
 
-function restOf(openers: readonly Opener[], values: unknown[], body: Body, watch?: Watch): Body {
-  const position = values.length;
-  const rest: Body = (value, call) => {
-    // A runner may run the rest again, even at the same time, and each run has values of its own.
-    const own = values.length === position ? values : values.slice(0, position);
-    own.push(value);
-    return own.length === openers.length ? body(own, call) : runList(openers, own, body, call, watch);
-  };
-  if (!body.isAsync) return rest;
-  // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
-  const promising: Body = (value, call) => promised(rest, value, call);
-  promising.isAsync = true;
-  return promising;
+  private encloseRest(context: unknown): unknown {
+    const { openers, values, body, call, watch, position } = this;
+    const rest = (value: unknown): unknown => {
+      // A runner may run the rest again, even at the same time, and each run has values of its own.
+      const own = values && values.length >= position ? values.slice(0, position - 1) : values;
+      own?.push(value);
+      return position === openers.length
+        ? body(own, call)
+        : new List(openers, own, body, call, watch, position).run();
+    };
+    if (!body.isAsync) return run(context, rest, call, watch);
+    // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
+    const promising: Body = (value) => promised(rest, value);
+    promising.isAsync = true;
+    return run(context, promising, call, watch);
+  }
+
+  private exitOnceSettled(pending: PromiseLike<unknown>): Promise<unknown> {
+    return adopt(pending).then(
+      (result) => finish(this.exits, outcomeOfResult(result, this.call), this.watch),
+      (error: unknown) => finish(this.exits, outcomeOf({ error }), this.watch),
+    );
+  }
 }
 
 // The end of a block
@@ -202,9 +215,13 @@ function outcomeOfResult(result: unknown, call?: Call): Outcome {
   return isGenerator(result) ? outcomeOf({ error: returnedGenerator(call) }) : outcomeOf(undefined, result);
 }
 
-function finish(exits: Exit[], outcome: Outcome, watch?: Watch): unknown {
+function finish(exits: Exits, outcome: Outcome, watch?: Watch): unknown {
   const unwinding = unwind(exits, outcome);
-  return unwinding ? unwinding.then(() => conclude(outcome, watch)) : conclude(outcome, watch);
+  return unwinding ? concludeAfter(unwinding, outcome, watch) : conclude(outcome, watch);
+}
+
+function concludeAfter(unwinding: Promise<void>, outcome: Outcome, watch?: Watch): Promise<unknown> {
+  return unwinding.then(() => conclude(outcome, watch));
 }
 
 function conclude({ failure, result, suppressed }: Outcome, watch?: Watch): unknown {

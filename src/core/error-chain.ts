@@ -36,7 +36,10 @@ function takeSeen(earlier: unknown): WeakSet<object> {
 }
 
 function isBehind(error: object, earlier: unknown, seen: WeakSet<object>): boolean {
-  walk(earlier, seen, (link) => void (isObject(link) && everSeen.add(link)));
+  walk(earlier, seen, (link) => {
+    if (isObject(link)) everSeen.add(link);
+    return false;
+  });
   return everSeen.has(error) && leadsTo(earlier, error);
 }
 
@@ -45,7 +48,7 @@ function leadsTo(from: unknown, target: unknown): boolean {
 }
 
 /** Visits what `from` leads to until `found` is true. It goes no further at an error that is in `seen`. */
-function walk(from: unknown, seen: WeakSet<object>, found: (error: unknown) => boolean | undefined): boolean {
+function walk(from: unknown, seen: WeakSet<object>, found: (error: unknown) => boolean): boolean {
   const pending = [from];
   // Its links may have changed since it was seen.
   if (isObject(from)) seen.delete(from);

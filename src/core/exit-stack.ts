@@ -1,9 +1,10 @@
+import type { Manager } from './contexts.js';
 import type { ValueOf } from './inference.js';
 import { isAsyncFunction } from './kinds.js';
 import type { ContextManager, Failure } from './protocol.js';
 import { calling, exitOnly, stackable, tooLate, verdictOf } from './stack-entries.js';
 import { SyncOnly } from './sync-only.js';
-import { outcomeOf, unwind, type Exit } from './unwind.js';
+import { Exits, outcomeOf, unwind } from './unwind.js';
 
 type SyncExit = Pick<ContextManager, 'exit'>;
 
@@ -19,7 +20,7 @@ const USE_ASYNC_STACK = 'Use an AsyncExitStack.';
  * });
  */
 export class ExitStack {
-  private exits: Exit[] = [];
+  private exits = new Exits();
   private hasEnded = false;
 
   /** Enters `context` now, gives its value, and exits it when the stack unwinds. */
@@ -29,7 +30,7 @@ export class ExitStack {
     if (this.hasEnded) throw tooLate(where, context);
     const manager = new SyncOnly(stackable(context, where), where, USE_ASYNC_STACK);
     const value = manager.enter();
-    this.exits.push(manager);
+    this.add(manager);
     return value;
   }
 
@@ -37,7 +38,7 @@ export class ExitStack {
   push(exit: SyncExit['exit'] | SyncExit | Disposable): void {
     const where = 'ExitStack.push';
     if (this.hasEnded) throw tooLate(where, exit);
-    this.exits.push(new SyncOnly(exitOnly(exit, where), where, USE_ASYNC_STACK));
+    this.add(new SyncOnly(exitOnly(exit, where), where, USE_ASYNC_STACK));
   }
 
   /** Calls `fn(...args)` when the stack unwinds. It sees no failure, and can't suppress one. */
@@ -45,13 +46,13 @@ export class ExitStack {
     const where = 'ExitStack.callback';
     if (this.hasEnded) throw tooLate(where);
     if (isAsyncFunction(fn)) throw new TypeError(`${where}: this function is async. ${USE_ASYNC_STACK}`);
-    this.exits.push(new SyncOnly(calling(fn, args, where), where, USE_ASYNC_STACK));
+    this.add(new SyncOnly(calling(fn, args, where), where, USE_ASYNC_STACK));
   }
 
   /** Moves every entry to a new stack, so that none of them exits with this one. */
   popAll(): ExitStack {
     const stack = new ExitStack();
-    stack.exits = this.exits.splice(0);
+    stack.exits = this.exits.takeAll();
     return stack;
   }
 
@@ -75,6 +76,10 @@ export class ExitStack {
 
   [Symbol.dispose](): void {
     this.exit();
+  }
+
+  private add(manager: Manager): void {
+    this.exits.push(manager, manager.exit);
   }
 
   private unwindAll(failure?: Failure, result?: unknown): boolean {

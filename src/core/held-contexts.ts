@@ -3,7 +3,7 @@ import { nameOf } from './misuse.js';
 import type { Call } from './protocol.js';
 import { SyncOnly } from './sync-only.js';
 import { drive, started, type Steps } from './thenable.js';
-import { unwind, type Exit, type Outcome } from './unwind.js';
+import { Exits, unwind, type Outcome } from './unwind.js';
 
 type Around = <R>(step: () => R) => R;
 
@@ -11,7 +11,7 @@ type Around = <R>(step: () => R) => R;
 export class HeldContexts {
   /** Runs one step of the body inside the `around` of every manager entered so far. */
   around: Around = (step) => step();
-  private readonly exits: Exit[] = [];
+  private readonly exits = new Exits();
 
   constructor(
     private readonly call: Call,
@@ -48,7 +48,7 @@ export class HeldContexts {
     const gate = checked ?? manager;
 
     yield around(() => started(gate.enter(call)));
-    this.exits.push({ exit: (failure, result) => around(() => gate.exit(failure, result)) });
+    this.exits.push(gate, (failure, result) => around(() => gate.exit(failure, result)));
     const inner = manager.around?.bind(manager);
     if (inner) this.around = (step) => around(() => inner(step));
   }

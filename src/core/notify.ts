@@ -1,9 +1,9 @@
 import { adopt, isThenable } from './thenable.js';
 
 /** Calls a user's observer, whose failure is logged and must not change any outcome. */
-export function notify(title: string, observer: () => unknown): void {
+export function notify<A, B>(title: string, observer: (a: A, b: B) => unknown, a: A, b: B): void {
   try {
-    logRejection(title, observer());
+    logRejection(title, observer(a, b));
   } catch (error) {
     logFailure(title, error);
   }

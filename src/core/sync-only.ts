@@ -1,9 +1,7 @@
-import { abandon, disposing, isPromised, toManager } from './contexts.js';
+import { abandon, disposing, isPromised, toManager, type Manager } from './contexts.js';
 import type { AsyncContextManager, Call, ContextManager, Failure } from './protocol.js';
 import { isAsyncFunction } from './kinds.js';
 import { adopt, ignore, isThenable } from './thenable.js';
-
-type Methods = { [Name in 'enter' | 'exit']: AsyncContextManager[Name] };
 
 /**
  * Holds a context to being synchronous, for a caller that can't wait. Whatever is visibly async is refused
@@ -20,7 +18,7 @@ export class SyncOnly implements ContextManager {
     private readonly where: string,
     private readonly fix: string,
   ) {
-    let manager = context as Partial<Methods> | null | undefined;
+    let manager = context as Partial<Manager> | null | undefined;
     let enter = manager?.enter;
     let exit = manager?.exit;
     if (typeof enter !== 'function' || typeof exit !== 'function')
@@ -44,7 +42,7 @@ export class SyncOnly implements ContextManager {
     throw this.refusal();
   }
 
-  private disposable(context: unknown): Methods {
+  private disposable(context: unknown): Manager {
     const manager = disposing(context, Symbol.dispose);
     if (manager) return manager;
     // This throws if it is no context at all.

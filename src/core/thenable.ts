@@ -32,9 +32,9 @@ export function andThen(value: unknown, next: (value: unknown) => unknown): unkn
 }
 
 /** Gives what `step` gives as a promise, and what it throws as a rejection. An async function would add ticks. */
-export function promised<A, B>(step: (a: A, b: B) => unknown, a: A, b: B): Promise<unknown> {
+export function promised<Input>(step: (input: Input) => unknown, input: Input): Promise<unknown> {
   try {
-    const result = step(a, b);
+    const result = step(input);
     return result instanceof Promise ? result : Promise.resolve(result);
   } catch (error) {
     return Promise.reject(error);

@@ -2,7 +2,31 @@ import { chain } from './error-chain.js';
 import type { AsyncContextManager, Failure } from './protocol.js';
 import { isThenable } from './thenable.js';
 
-export type Exit = Pick<AsyncContextManager, 'exit'>;
+export type Exit = AsyncContextManager['exit'];
+
+interface Entry {
+  readonly manager: unknown;
+  readonly exit: Exit;
+  readonly outer: Entry | undefined;
+}
+
+/** The exits that are due, as a linked list: for a few entries that is cheaper than an array. */
+export class Exits {
+  innermost: Entry | undefined;
+
+  push(manager: unknown, exit: Exit): this {
+    this.innermost = { manager, exit, outer: this.innermost };
+    return this;
+  }
+
+  /** Moves them all to a new list. */
+  takeAll(): Exits {
+    const taken = new Exits();
+    taken.innermost = this.innermost;
+    this.innermost = undefined;
+    return taken;
+  }
+}
 
 /** How a block stands, as the next exit will see it. Unwinding changes it in place. */
 export interface Outcome {
@@ -24,15 +48,16 @@ interface Unwound extends Failure {
 }
 
 /** Runs and removes `exits`, last first. It gives a promise only if one of them does, and never throws. */
-export function unwind(exits: Exit[], outcome: Outcome): Promise<void> | undefined {
+export function unwind(exits: Exits, outcome: Outcome): Promise<void> | undefined {
   const verdict = exitUntilAsync(exits, outcome);
   return verdict && unwindAsync(exits, outcome, verdict);
 }
 
-function exitUntilAsync(exits: Exit[], outcome: Outcome): PromiseLike<unknown> | undefined {
-  for (let manager = exits.pop(); manager; manager = exits.pop()) {
+function exitUntilAsync(exits: Exits, outcome: Outcome): PromiseLike<unknown> | undefined {
+  for (let entry = exits.innermost; entry; entry = exits.innermost) {
+    exits.innermost = entry.outer;
     try {
-      const verdict = manager.exit(outcome.failure, outcome.result);
+      const verdict = entry.exit.call(entry.manager, outcome.failure, outcome.result);
       if (isThenable(verdict)) return verdict;
       accept(outcome, verdict);
     } catch (error) {
@@ -42,7 +67,7 @@ function exitUntilAsync(exits: Exit[], outcome: Outcome): PromiseLike<unknown> |
   return undefined;
 }
 
-async function unwindAsync(exits: Exit[], outcome: Outcome, first: PromiseLike<unknown>): Promise<void> {
+async function unwindAsync(exits: Exits, outcome: Outcome, first: PromiseLike<unknown>): Promise<void> {
   for (let verdict: typeof first | undefined = first; verdict; verdict = exitUntilAsync(exits, outcome)) {
     try {
       accept(outcome, await verdict);

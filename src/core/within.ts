@@ -33,7 +33,7 @@ export function within<const C extends Context | ContextList, R, F = undefined>(
 export function within(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
   const kind = kindOf(body);
   return kind === 'AsyncFunction'
-    ? promised(() => runBlock(context, body, kind, options), undefined, undefined)
+    ? promised(() => runBlock(context, body, kind, options), undefined)
     : runBlock(context, body, kind, options);
 }
 

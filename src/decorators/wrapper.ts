@@ -1,6 +1,6 @@
 /** Builds the function that stands in for a method. Whatever can be decided before a call is decided here. */
 import type { Opener } from '../core/contexts.js';
-import { run, runList, runWithFallback, type Body, type Fallback } from '../core/engine.js';
+import { List, run, runWithFallback, type Body, type Fallback } from '../core/engine.js';
 import { isAsyncFunction, kindOf } from '../core/kinds.js';
 import type { Call } from '../core/protocol.js';
 import { promised } from '../core/thenable.js';
@@ -43,7 +43,7 @@ function fusingWrapper(method: Method, site: CallSite, layer: Layer): Method {
   const body = below?.body ?? calling(method);
   const wrapper = asyncWrapper(
     site,
-    below ? (call) => runList(openers, [], body, call) : invoker(layer, body),
+    below ? (call) => new List(openers, undefined, body, call).run() : invoker(layer, body),
   );
   stacked.set(wrapper, { openers, body, site });
   return wrapper;
@@ -63,7 +63,7 @@ function plainWrapper(site: CallSite, invoke: Invoke): Method {
 
 function asyncWrapper(site: CallSite, invoke: Invoke): Method {
   return function (...args) {
-    return promised(invoke, site.callOf(this, args), undefined);
+    return promised(invoke, site.callOf(this, args));
   };
 }
 

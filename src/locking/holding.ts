@@ -71,7 +71,7 @@ export class Holding implements Request {
 
   reportReleaseError(error: unknown, { key }: Hold): void {
     const { onReleaseError } = this.options;
-    if (onReleaseError) notify('onReleaseError', () => onReleaseError(error, key as string));
+    if (onReleaseError) notify('onReleaseError', onReleaseError, error, key as string);
     else console.error('Could not release %s:', lockName(key), error);
   }
 

@@ -70,7 +70,7 @@ export class Stopwatch implements ContextManager<Stopwatch> {
   }
 
   exit(failure?: Failure): void {
-    this.#durationMs = this.elapsedMs;
+    this.#durationMs = this.#clock.now() - this.#startedAt;
     this.#isRunning = false;
     const { slowerThanMs = -1 } = this.#options;
     if (this.#durationMs > slowerThanMs) this.report(failure);
@@ -80,7 +80,7 @@ export class Stopwatch implements ContextManager<Stopwatch> {
     const call = this.#call;
     const durationMs = this.#durationMs;
     const { label = nameOf(call, 'stopwatch'), report = logLine } = this.#options;
-    notify('A timing report', () => report({ label, durationMs, failure }, call));
+    notify('A timing report', report, { label, durationMs, failure }, call);
   }
 }
 
