@@ -65,5 +65,10 @@ export default defineConfig(
       'require-yield': 'off',
     },
   },
+  {
+    files: ['__tests__/**/*.ts', 'examples/**/*.ts'],
+    // It refuses fakes, and the plain objects that Nest takes for options that it declares as classes.
+    rules: { '@typescript-eslint/no-unsafe-class-instance-assignment': 'off' },
+  },
   layering,
 );

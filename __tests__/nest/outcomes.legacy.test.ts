@@ -71,7 +71,6 @@ class Application {}
 
 let app: INestApplication;
 beforeAll(async () => {
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   app = await NestFactory.create(Application, {
     logger: false,
     abortOnError: false,

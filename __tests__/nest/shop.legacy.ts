@@ -127,7 +127,6 @@ export async function startShop(place: Place) {
   @Module({ imports: [ScheduleModule.forRoot()], controllers: [Items], providers: [Journal, Stocktaking] })
   class Shop {}
 
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   const app = await NestFactory.create(Shop, {
     logger: false,
     abortOnError: false,

@@ -1,4 +1,3 @@
-/* eslint-disable @typescript-eslint/no-unsafe-class-instance-assignment -- fakes stand in for classes */
 import 'reflect-metadata';
 import { Test } from '@nestjs/testing';
 import type { LockProvider } from 'context-decorators';

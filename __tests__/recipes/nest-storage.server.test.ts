@@ -101,7 +101,6 @@ describe('beside nestjs-cls', () => {
     cls.set('user', request.headers.user);
   const notesApp = () =>
     start({
-      // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- its options are classes
       imports: [StorageModule, ClsModule.forRoot({ middleware: { mount: true, setup } })],
       controllers: [NotesController],
       providers: [Notes],

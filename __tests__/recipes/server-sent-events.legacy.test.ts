@@ -14,7 +14,6 @@ beforeEach(async () => {
     controllers: [ChatController],
     providers: [Room],
   }).compile();
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   app = module.createNestApplication({ logger: false, forceCloseConnections: true });
   await app.listen(0, '127.0.0.1');
   room = app.get(Room);

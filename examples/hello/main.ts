@@ -26,7 +26,6 @@ const CALLS = [
 ];
 
 async function main(): Promise<void> {
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   const app = await NestFactory.create(HelloModule, { logger: ['error', 'warn'] });
   try {
     await app.listen(0, '127.0.0.1');

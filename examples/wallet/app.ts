@@ -22,7 +22,6 @@ export async function createApp(env: NodeJS.ProcessEnv, stack: AsyncExitStack): 
     { provide: Transactions, useValue: db },
     { provide: Locks, useValue: openLocks(env.REDIS_URL, stack) },
   ];
-  // eslint-disable-next-line @typescript-eslint/no-unsafe-class-instance-assignment -- Nest declares its options as a class
   const app = await NestFactory.create({ module: WalletModule, providers }, { logger: ['error', 'warn'] });
   stack.callback(() => app.close());
   return app;

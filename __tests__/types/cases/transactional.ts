@@ -48,7 +48,7 @@ export class Refused {
     return of(1);
   }
   // @ts-expect-error from type 'Transactions<unknown>'
-  @transactional(() => db.current()) async handle() {} // eslint-disable-line @typescript-eslint/no-unsafe-class-instance-assignment
+  @transactional(() => db.current()) async handle() {}
   // @ts-expect-error Type '"nested"' is not assignable
   @transactional(() => db, { propagation: 'nested' }) async propagation() {}
 }
