@@ -105,3 +105,11 @@ describe('a list of keys', () => {
     await finish('b');
   });
 });
+
+test('under a class decorator too, a bad key names the method', async () => {
+  @locked({ key: () => undefined as never })
+  class Orders {
+    async place() {}
+  }
+  await expect(new Orders().place()).rejects.toThrow('@locked on Orders.place: expected a lock key');
+});

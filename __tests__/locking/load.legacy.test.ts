@@ -1,4 +1,4 @@
-/** In child processes with a capped heap. At these sizes recursion would overflow, and quadratic work time out. */
+/** In child processes with a capped heap. At these sizes recursion would overflow. */
 import { join } from 'node:path';
 import { runScript } from '../support/scripts.js';
 
@@ -33,6 +33,11 @@ test.each([
 ])('%d distinct keys leave the heap where it began: %s', async (count, kind) => {
   const { grownMb } = await outputOf('crowds.ts', 48, 'keys', kind, count);
   expect(grownMb).toBeLessThan(1);
+});
+
+// Moving an array's elements is so fast that it takes this many for a quadratic queue to miss the time limit.
+test('2,000,000 waiters leave the queue from the middle or are served, in linear time', async () => {
+  expect(await outputOf('long-queue.ts', 1024, 2_000_000)).toEqual({ servedInOrder: 1_000_000, waiting: 0 });
 });
 
 test('only a re-entrant lock starts async-local storage', async () => {

@@ -220,3 +220,49 @@ describe('between two processes', () => {
     expect(order.indexOf('other')).toBeLessThan(50);
   });
 });
+
+test('a call is not skipped over a key that only an abandoned attempt has taken', async () => {
+  const answers = gate();
+  provider.beforeAcquire = () => answers;
+  const first = within(key({ timeoutMs: 300 }), () => 'ran').catch((error: unknown) => error);
+  await elapse(300);
+  expect(await first).toBeInstanceOf(LockUnavailableError);
+
+  const second = new Job(provider).run(() => 'ran');
+  answers.open();
+  expect(await second).toBe('ran');
+  expect(provider.taken.size).toBe(0);
+});
+
+test('a list of keys gives up in time, even if the release of those it has taken hangs', async () => {
+  const released = gate();
+  provider.taken.add('b');
+  provider.beforeRelease = () => released;
+  const { log, start } = scene();
+  start('caller', lock(['a', 'b'], { provider, timeoutMs: 300 }));
+  await elapse(400);
+  expect(log).toEqual([expect.stringContaining('LockTimeoutError')]);
+  released.open();
+  await flush();
+  expect([...provider.taken]).toEqual(['b']);
+});
+
+test('a waiter that is short of time does not stand back from a free key', async () => {
+  const { log, start, finish } = scene();
+  start('holder', key());
+  start('waiter', key({ timeoutMs: 265 }));
+  await elapse(250);
+  await finish('holder');
+  await elapse(50);
+  await finish('waiter');
+  expect(log).toEqual(['holder in', 'holder out', 'waiter in', 'waiter out']);
+});
+
+test('a lease with a signal that is none is released and refused', async () => {
+  const release = jest.fn();
+  const broken = { tryAcquire: async () => ({ release, signal: new AbortController() as never }) };
+  await expect(within(lock('k', { provider: broken }), () => 'ran')).rejects.toMatchObject({
+    cause: { message: expect.stringContaining('to be an AbortSignal') as unknown },
+  });
+  expect(release).toHaveBeenCalledTimes(1);
+});

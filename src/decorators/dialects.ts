@@ -42,7 +42,9 @@ export function decorator(
 
     const wrap = prepare(where);
     if (site.kind === 'class') {
-      wrapMethodsOf(target as Class, selection ?? {}, wrap, where);
+      // Prepared again for each method, so that an error in a call names that.
+      const wrapEach: Wrap = (method, name) => prepare(`${where}.${name}`)(method, name);
+      wrapMethodsOf(target as Class, selection ?? {}, wrapEach, where);
       return undefined;
     }
     if (selection?.only !== undefined || selection?.except !== undefined) {

@@ -58,17 +58,18 @@ async function acquireInFull(hold: Hold, queue: KeyQueue, request: Request): Pro
 }
 
 /** What holds the key around `hold`: the innermost transaction or locked call. A transaction always does. */
-function parentFor({ holder, table, key }: Hold, request: Request): Hold | undefined {
-  const { outer } = request.holder;
+function parentFor({ holder: owner, table, key }: Hold, request: Request): Hold | undefined {
+  // The owner is the caller, or a transaction that the caller is getting the key for.
+  const caller = request.holder;
   const enclosing = request.isReentrant
-    ? outer?.findHold((hold) => hold.key === key && hold.table === table)
+    ? caller.outer?.findHold((hold) => hold.key === key && hold.table === table)
     : undefined;
-  if (holder.units.length === 0) return enclosing;
+  if (owner.units.length === 0) return enclosing;
 
-  const transactions = UnitHolder.allOf(request.holder.units);
+  const transactions = UnitHolder.allOf(caller.units);
   for (const transaction of transactions) {
     const { unit } = transaction;
-    if (!holder.units.includes(unit)) continue;
+    if (!owner.units.includes(unit)) continue;
     if (enclosing?.holder.units.includes(unit)) break;
     const existing = transaction.holdOn(table, key);
     if (existing) return existing;

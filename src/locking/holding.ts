@@ -3,6 +3,7 @@ import { nameOf } from '../core/misuse.js';
 import { notify } from '../core/notify.js';
 import type { Call, Failure } from '../core/protocol.js';
 import { ignore, isObject } from '../core/thenable.js';
+import { withTimeLimit } from '../core/time-limit.js';
 import { Cancellation, currentCancellation } from '../scope/cancellation.js';
 import { currentScope } from '../scope/storage.js';
 import { unitsIn } from '../scope/unit-of-work.js';
@@ -12,6 +13,8 @@ import { lockName, type Subject } from './keys.js';
 import type { LockOptions } from './lock-options.js';
 import { Patience, REMOTE_WAIT_MS } from './patience.js';
 import type { LockProvider } from './provider.js';
+
+const PARTING_MS = 100;
 
 /** One call's keys, from the first wait to the last release. */
 export class Holding implements Request {
@@ -49,7 +52,7 @@ export class Holding implements Request {
   /** Takes the keys that it doesn't have yet, in order. If that fails, it holds none. */
   take(): Promise<void> | undefined {
     const { holder, keys } = this;
-    // After a wait only a lost lease matters: the body would run unprotected.
+    // After a wait, only a call with a provider checks again: on a lease already lost, the body would run unprotected.
     const aborted = (holder.holds.length === 0 ? this.cancellation : holder.cancellation)?.check();
     if (aborted) return this.giveUp(aborted.error);
     while (holder.holds.length < keys.length) {
@@ -84,7 +87,9 @@ export class Holding implements Request {
 
   private async giveUp(error: unknown): Promise<never> {
     this.refusal = error;
-    await this.release({ error });
+    // The provider may be what the caller gave up on, so the keys taken so far get only a moment to be freed.
+    const releasing = this.release({ error });
+    if (releasing) await withTimeLimit(releasing, PARTING_MS, () => error);
     throw error;
   }
 
@@ -95,7 +100,12 @@ export class Holding implements Request {
 
     const lost = holds.map(({ lease }) => lease?.loss.check()).find(Boolean);
     // The body's error wins, unless it merely reports the abort, as Node's `AbortError` does.
-    const isEcho = lost && failure && isObject(failure.error) && failure.error.cause === lost.error;
+    const isEcho =
+      lost &&
+      failure &&
+      isObject(failure.error) &&
+      failure.error.name === 'AbortError' &&
+      failure.error.cause === lost.error;
     const outcome = isEcho ? lost : (failure ?? lost);
     if (!outcome) {
       for (const [error, hold] of problems) this.reportReleaseError(error, hold);

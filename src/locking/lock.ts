@@ -30,8 +30,8 @@ export function lock(
 }
 
 /**
- * The token of the lease on `key` that the caller is inside. It is `undefined` outside that lock, for a
- * provider that gives no tokens, and with `reentrant: false`.
+ * The token of the lease on `key`, of an enclosing re-entrant lock or of the transaction that the lock has
+ * passed to. Elsewhere, and for a provider that gives no tokens, it is `undefined`.
  *
  * @example
  * declare const provider: LockProvider;

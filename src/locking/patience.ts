@@ -69,7 +69,7 @@ export class Patience {
     return waitFor(start, this.remainingMs(), timedOut, this.cancellation);
   }
 
-  private remainingMs(): number {
+  remainingMs(): number {
     if (this.timeoutMs === Infinity) return Infinity;
     const now = performance.now();
     this.startedAt ??= now;

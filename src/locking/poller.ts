@@ -19,6 +19,9 @@ const STAND_BACK_MS = 25;
 /** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */
 const SILENCE_MS = 1000;
 
+/** For each key, fulfils when the attempts that were given up on have been answered and undone. */
+const strays = new WeakMap<LockProvider, Map<string, Promise<void>>>();
+
 /** Asks a provider for one key, on behalf of whoever is in front of that key's queue. */
 export class Poller {
   /** The latest attempt or release. */
@@ -35,16 +38,26 @@ export class Poller {
 
   async acquire(patience: Patience, onReleaseError: (error: unknown) => void): Promise<HeldLease> {
     const mayWait = patience.mayWaitBehind(0);
-    if (mayWait && performance.now() - (this.streakSince ?? Infinity) > MAX_STREAK_MS) {
+    const isStreakLong = performance.now() - (this.streakSince ?? Infinity) > MAX_STREAK_MS;
+    // A caller that is short of time leaves it to the next, rather than time out on a free key.
+    if (isStreakLong && mayWait && patience.remainingMs() > 4 * STAND_BACK_MS) {
       this.streakSince = undefined;
       await this.sleep(STAND_BACK_MS, patience);
     }
     for (;;) {
+      const stray = strays.get(this.provider)?.get(this.key);
       const lease = await this.tryOnce(patience, onReleaseError);
       this.streakSince = lease && (this.streakSince ?? performance.now());
       if (lease) return new HeldLease(lease, this.key);
-      if (!mayWait) throw patience.refusal(lockName(this.key), 0);
-      await this.sleep(MIN_RETRY_MS + Math.random() * (MAX_RETRY_MS - MIN_RETRY_MS), patience);
+      if (mayWait) {
+        await this.sleep(MIN_RETRY_MS + Math.random() * (MAX_RETRY_MS - MIN_RETRY_MS), patience);
+      } else if (stray) {
+        // Nobody may be running under the key, and then the call must not be skipped.
+        this.watch(stray);
+        await this.answerTo(stray, patience);
+      } else {
+        throw patience.refusal(lockName(this.key), 0);
+      }
     }
   }
 
@@ -82,15 +95,29 @@ export class Poller {
       return await this.answerTo(attempt, patience);
     } catch (error) {
       // The caller has given up, but the provider may yet take the key.
-      attempt.then((late) => late && new HeldLease(late, this.key).release(), ignore).catch(onReleaseError);
+      const undoing = attempt.then((late) => late && new HeldLease(late, this.key).release(), ignore);
+      this.noteStray(undoing.catch(onReleaseError));
       throw error;
     }
+  }
+
+  private noteStray(undoing: Promise<void>): void {
+    const byKey = strays.get(this.provider) ?? new Map<string, Promise<void>>();
+    const stray: Promise<void> = Promise.all([byKey.get(this.key), undoing]).then(() => {
+      if (byKey.get(this.key) === stray) byKey.delete(this.key);
+    });
+    strays.set(this.provider, byKey.set(this.key, stray));
   }
 
   private async ask(): Promise<Lease | undefined> {
     const lease: unknown = (await this.provider.tryAcquire(this.key)) ?? undefined;
     if (lease !== undefined && !(isObject(lease) && typeof lease.release === 'function')) {
       throw expected('tryAcquire', 'it to give a lease or undefined', lease);
+    }
+    const { signal } = lease ?? {};
+    if (signal !== undefined && !(isObject(signal) && 'addEventListener' in signal)) {
+      await (lease as unknown as Lease).release();
+      throw expected('tryAcquire', "its lease's signal to be an AbortSignal", signal);
     }
     return lease as Lease | undefined;
   }

@@ -45,13 +45,15 @@ export function checkProvider(where: string, provider: unknown): void {
   }
 }
 
+export class SilenceError extends Error {}
+
 /**
  * Limits the wait for a server. It uses two timers in a row: after a blocked event loop, a single one would fire
  * before the answer that has arrived meanwhile is read.
  */
 export function answerWithin<T>(ms: number, server: string, answer: Promise<T>): Promise<T> {
   const waitHalf = (): Promise<T> =>
-    withTimeLimit(answer, ms / 2, () => new Error(`${server} didn't answer within ${ms} ms.`));
+    withTimeLimit(answer, ms / 2, () => new SilenceError(`${server} didn't answer within ${ms} ms.`));
   return waitHalf().catch(waitHalf);
 }
 

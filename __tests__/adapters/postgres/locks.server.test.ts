@@ -198,6 +198,26 @@ describe('faults', () => {
     expect([await inFlight, await holder.finish()]).toEqual(['ran', 'ran']);
   });
 
+  test("the pool's query_timeout costs no lock", async () => {
+    const { network } = await behindProxy();
+    const { provider } = newLocks({ connectionString: network.url, query_timeout: 50 });
+    const holder = await holding('key', { provider });
+    network.holdBack('replies');
+    expect(await attempt('other', { provider, timeoutMs: 300 })).toBe('LockUnavailableError');
+    network.letThrough();
+    expect(await holder.finish()).toBe('ran');
+  });
+
+  test('a release that gets no answer goes to onReleaseError, and the result stands', async () => {
+    const { network, provider } = await behindProxy();
+    const onReleaseError = jest.fn();
+    const holder = await holding('key', { provider, onReleaseError });
+    network.holdBack('requests');
+    expect(await holder.finish()).toBe('ran');
+    expect(String(onReleaseError.mock.calls)).toContain("PostgreSQL didn't answer");
+    network.letThrough();
+  });
+
   test('a refused login is LockUnavailableError, with the reason as its cause', async () => {
     const { provider } = newLocks({ connectionString: postgres.url.replace('postgres@', 'stranger@') });
     await expect(holding('key', { provider })).rejects.toMatchObject({

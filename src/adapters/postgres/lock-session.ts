@@ -1,6 +1,6 @@
 import type { Client, Pool, PoolConfig } from 'pg';
 import { ignore } from '../../core/thenable.js';
-import { answerWithin, type Lease } from '../../locking/provider.js';
+import { answerWithin, SilenceError, type Lease } from '../../locking/provider.js';
 
 /** Long enough that retries and back-to-back calls reuse the connection, short enough not to delay an exit. */
 const LINGER_MS = 250;
@@ -31,7 +31,7 @@ export class LockSession {
     const { Client: PoolsClient } = pool as unknown as { Client: new (config: PoolConfig) => Client };
     this.client = new PoolsClient(pool.options);
     this.client.on('error', (error) => this.close(error));
-    this.lastStatement = this.limited(this.client.connect().then(() => this.client.query(OPEN)));
+    this.lastStatement = this.limited(this.client.connect().then(() => this.query(OPEN)));
   }
 
   async tryLock(id: bigint): Promise<Lease | undefined> {
@@ -50,10 +50,18 @@ export class LockSession {
     return undefined;
   }
 
-  /** A failure closes the session, which frees the lock, and shows as a lost lease: it may have been gone a while. */
+  /** Any failure closes the session, which frees the lock. */
   private async unlock(id: bigint, claim: AbortController): Promise<void> {
     if (this.claims.get(id) !== claim) return;
-    const wasHeld = await this.select(`pg_advisory_unlock('${String(id)}'::bigint)`).catch(ignore);
+    // The id stays claimed, but from here on a silent server is a failed release and no lost lease.
+    this.claims.set(id, new AbortController());
+    const wasHeld = await this.select(`pg_advisory_unlock('${String(id)}'::bigint)`).catch(
+      (error: unknown) => {
+        if (error instanceof SilenceError) throw error;
+        // The connection has ended, perhaps a while ago.
+        claim.abort(error);
+      },
+    );
     if (!wasHeld) claim.abort(new Error('PostgreSQL no longer had the lock at the release.'));
     this.drop(id);
   }
@@ -61,10 +69,16 @@ export class LockSession {
   /** The id is our own digits. As a parameter it would leave a portal open, whose snapshot holds back VACUUM. */
   private select(expression: string): Promise<boolean> {
     const answer = this.lastStatement.then(() =>
-      this.limited(this.client.query<{ answer: number }>(`SELECT ${expression}::int AS answer`)),
+      this.limited(this.query(`SELECT ${expression}::int AS answer`)),
     );
     this.lastStatement = answer;
     return answer.then(({ rows }) => String(rows[0].answer) === '1');
+  }
+
+  /** The pool's `query_timeout` is for the application's queries. Here a short stall would lose every lock. */
+  private query(text: string): Promise<{ rows: { answer?: unknown }[] }> {
+    const config = { text, query_timeout: 2 ** 31 - 1 };
+    return this.client.query(config);
   }
 
   private async limited<T>(pending: Promise<T>): Promise<T> {
