@@ -1,5 +1,5 @@
 /**
- * npm run bench -- [--node <path>]... [--rounds 7] [--only <pattern>] [--write]
+ * npm run bench -- [--node <path>]... [--rounds 5] [--only <pattern>] [--write]
  *
  * `--write` puts the figures and the chart in docs/performance.md.
  */
@@ -14,7 +14,7 @@ import { rows } from './rows.mjs';
 const { values: options } = parseArgs({
   options: {
     node: { type: 'string', multiple: true, default: [process.execPath] },
-    rounds: { type: 'string', default: '7' },
+    rounds: { type: 'string', default: '5' },
     only: { type: 'string' },
     write: { type: 'boolean', default: false },
   },

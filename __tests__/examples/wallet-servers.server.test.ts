@@ -1,6 +1,6 @@
 import { Pool } from 'pg';
 import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../support/servers-cleanup.js';
-import { startPostgres, startRedis, type RedisServer } from '../support/servers.js';
+import { eventually, startPostgres, startRedis, type RedisServer } from '../support/servers.js';
 import { get, post } from './wallet-client.js';
 import { BUILD_LIMIT_MS, copyProject, type Project } from './wallet-process.js';
 
@@ -22,6 +22,11 @@ beforeEach(() => admin.query('DROP SCHEMA public CASCADE; CREATE SCHEMA public')
 
 async function walletWithAccounts(settings = {}) {
   const wallet = await closedAfterTest(project.serve({ DATABASE_URL, ...settings }));
+  // Before the wallet is closed, which would hide what it has left held.
+  afterThisTest(async () => {
+    const inTransaction = `SELECT pid FROM pg_stat_activity WHERE state LIKE 'idle in transaction%'`;
+    await eventually(async () => (await admin.query(inTransaction)).rowCount === 0);
+  });
   for (const id of ['a', 'b', 'c', 'd']) await post(wallet, 'accounts', { id, cents: 100 });
   return wallet;
 }

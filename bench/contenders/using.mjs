@@ -1,4 +1,4 @@
-/* global DisposableStack -- this file loads on Node 24 and later only */
+// This file loads on Node 24 and later only.
 const { Probe, workload } = await import(`../kit.mjs${new URL(import.meta.url).search}`);
 
 function entered() {

@@ -15,7 +15,11 @@ export abstract class Locks implements LockProvider {
   providers: [
     {
       provide: Pool,
-      useFactory: () => new Pool({ connectionString: process.env.DATABASE_URL }).on('error', console.error),
+      useFactory: () =>
+        new Pool({
+          connectionString: process.env.DATABASE_URL,
+          connectionTimeoutMillis: 10_000,
+        }).on('error', console.error),
     },
     { provide: Redis, useFactory: () => new Redis(process.env.REDIS_URL ?? 'redis://localhost') },
     { provide: Transactions, inject: [Pool], useFactory: (pool: Pool) => new Transactions(pgDriver(pool)) },

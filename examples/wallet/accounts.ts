@@ -20,7 +20,7 @@ export class Accounts {
   async open({ id, cents }: Account): Promise<void> {
     const { rowCount } = await this.db
       .current()
-      .query('INSERT INTO accounts VALUES ($1, $2, $2) ON CONFLICT DO NOTHING', [id, cents]);
+      .query('INSERT INTO accounts VALUES ($1, $2) ON CONFLICT DO NOTHING', [id, cents]);
     if (rowCount === 0) throw new ConflictException(`The account ${id} exists already`);
   }
 

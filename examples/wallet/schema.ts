@@ -3,7 +3,7 @@ import type { PgHandle } from 'context-decorators/postgres';
 import type { Transactions } from 'context-decorators/transactions';
 
 const TABLES = [
-  `accounts (id text PRIMARY KEY, opening_cents bigint NOT NULL, cents bigint NOT NULL CHECK (cents >= 0))`,
+  `accounts (id text PRIMARY KEY, cents bigint NOT NULL CHECK (cents >= 0))`,
   `ledger (
     key text NOT NULL,
     sender text NOT NULL REFERENCES accounts,

@@ -53,7 +53,9 @@ export class Attempt implements Participant, UnitOfWork {
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
     const { level } = this;
-    const verdict = this.unlessAborted(await level.judge(bodyFailure, result, this.options.rollbackIf));
+    const verdict = this.unlessAborted(
+      await level.judge(asOwnFailure(bodyFailure), result, this.options.rollbackIf),
+    );
     const { keep: hasCommitted, failure } = await this.driverCall.finish(verdict);
     level.end(hasCommitted ? 'kept' : 'undone');
     this.cancellation.end();
@@ -80,15 +82,8 @@ export class Attempt implements Participant, UnitOfWork {
   }
 
   private unlessAborted(verdict: Verdict): Verdict {
-    const { keep, failure } = verdict;
-    const aborted = keep && this.cancellation.check();
-    if (aborted) return { keep: false, failure: aborted };
-    // From a nested transaction these are true, but from this one they would claim a commit that never was.
-    const error = failure?.error;
-    const misleads = error instanceof AfterCommitError || error instanceof CommitUnknownError;
-    return misleads
-      ? { keep, failure: { error: rolledBack('another transaction inside it failed', failure) } }
-      : verdict;
+    const aborted = verdict.keep && this.cancellation.check();
+    return aborted ? { keep: false, failure: aborted } : verdict;
   }
 
   private async releaseAll(hasFailed: boolean): Promise<unknown[]> {
@@ -110,4 +105,10 @@ export class Attempt implements Participant, UnitOfWork {
     }
     if (errors.length > 0) throw new AfterCommitError(errors, result);
   }
+}
+
+/** From a nested transaction these errors are true, but from this one they would claim a commit that never was. */
+function asOwnFailure(failure: Failure | undefined): Failure | undefined {
+  const misleads = failure?.error instanceof AfterCommitError || failure?.error instanceof CommitUnknownError;
+  return misleads ? { error: rolledBack('another transaction inside it failed', failure) } : failure;
 }

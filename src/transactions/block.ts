@@ -2,6 +2,7 @@
 import { run } from '../core/engine.js';
 import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
+import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
 import { Attempt } from './attempt.js';
 import type { Database } from './database.js';
 import { ISOLATIONS } from './driver.js';
@@ -16,6 +17,7 @@ const MAX_BACKOFF_MS = 200;
 export class Block implements AsyncContextManager {
   participant: Participant | undefined;
   private isEntered = false;
+  private cancellation: Cancellation | undefined;
 
   constructor(
     private readonly database: Database,
@@ -26,6 +28,7 @@ export class Block implements AsyncContextManager {
   enter(call?: Call): unknown {
     if (this.isEntered) return Promise.reject(reused('transaction', call));
     this.isEntered = true;
+    this.cancellation = currentCancellation();
     const where = nameOf(call, 'db.transaction');
     const place = placeIn(this.database);
     const joining =
@@ -48,7 +51,11 @@ export class Block implements AsyncContextManager {
 
   exit(failure?: Failure, result?: unknown): Promise<void> {
     this.isEntered = false;
-    return (this.participant as Participant).end(failure, result);
+    const participant = this.participant as Participant;
+    // An inner call's end stands for its commit: a body that stops at an abort must not have its half kept.
+    const aborted = !failure && !(participant instanceof Attempt) && this.cancellation?.check();
+    if (!aborted) return participant.end(failure, result);
+    return participant.end(aborted, undefined).then(() => Promise.reject(aborted.error));
   }
 
   private entered(participant: Participant): unknown {

@@ -37,6 +37,7 @@ export class DriverCall {
     try {
       await waitFor<undefined>(
         (resolve, reject) => {
+          // Through a promise, since a driver may call back at once and a wait must not end before it has begun.
           new Promise<undefined>((begun, failed) => {
             this.settled = this.callDriver(guard, begun, failed);
           }).then(resolve, reject);

@@ -1,5 +1,5 @@
 /** From the weakest to the strongest. */
-export const ISOLATIONS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const;
+export const ISOLATIONS = ['read committed', 'repeatable read', 'serializable'] as const;
 
 export type Isolation = (typeof ISOLATIONS)[number];
 
@@ -7,7 +7,7 @@ export type Isolation = (typeof ISOLATIONS)[number];
 export type Execute = (sql: string) => PromiseLike<unknown>;
 
 export interface BeginOptions {
-  /** One of the four names, so it is safe in SQL. Absent for the database's default. */
+  /** One of the three names, so it is safe in SQL. Absent for the database's default. */
   readonly isolation: Isolation | undefined;
   /**
    * Send each of the handle's statements through this. It runs them one at a time, holds them while a savepoint

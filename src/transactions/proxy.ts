@@ -1,19 +1,35 @@
-/** An object that passes every use on to whatever `resolve` gives at that moment. */
-export function forwarding<Target extends object>(resolve: () => Target): Target {
-  return new Proxy({} as Target, {
+import { isClass } from '../core/kinds.js';
+import { isObject } from '../core/thenable.js';
+
+/** An object that passes every use on to what `resolve` gives for the handle of that moment. */
+export function forwarding<Handle, Target extends object>(
+  current: () => Handle,
+  resolve: (handle: Handle) => Target,
+): Target {
+  const target = (): Target => resolve(current());
+  const proxy: Target = new Proxy({} as Target, {
     get(_standIn, key) {
-      const value: unknown = Reflect.get(resolve(), key);
-      if (typeof value !== 'function' || key === 'constructor') return value;
+      const handle = current();
+      const value: unknown = Reflect.get(resolve(handle), key);
+      // A custom repository is built once, from `repository.manager`, and would stay on the plain handle.
+      if (value === handle && isObject(handle)) return forwarding(current, (latest) => latest as object);
+      if (typeof value !== 'function' || key === 'constructor' || isClass(value)) return value;
       // Resolved again when it is called, since a method may be picked up in one transaction and used in another.
       return new Proxy(value, {
         apply(_method, _self, args): unknown {
-          const target = resolve();
-          return Reflect.apply(Reflect.get(target, key) as typeof value, target, args);
+          const receiver = target();
+          // TypeORM's `extend` builds one from `this.manager`.
+          return Reflect.apply(
+            Reflect.get(receiver, key) as typeof value,
+            key === 'extend' ? proxy : receiver,
+            args,
+          );
         },
       });
     },
-    set: (_standIn, key, value) => Reflect.set(resolve(), key, value),
-    has: (_standIn, key) => Reflect.has(resolve(), key),
-    getPrototypeOf: () => Reflect.getPrototypeOf(resolve()),
+    set: (_standIn, key, value) => Reflect.set(target(), key, value),
+    has: (_standIn, key) => Reflect.has(target(), key),
+    getPrototypeOf: () => Reflect.getPrototypeOf(target()),
   });
+  return proxy;
 }

@@ -54,7 +54,7 @@ export class Transactions<Handle = unknown> {
   /** Stands in for `resolve(db.current())`, resolved at each use, so that an injected repository takes part. */
   proxy<Target extends object>(resolve: (handle: Handle) => Target): Target {
     checkType('db.proxy', 'its argument', resolve, 'function');
-    return forwarding(() => resolve(this.current()));
+    return forwarding(() => this.current(), resolve);
   }
 
   /**

@@ -34,6 +34,36 @@ describe('a repository behind db.proxy', () => {
     expect(notes instanceof Repository).toBe(true);
   });
 
+  scenario('passes that on to a repository that is built from it once', async ({ db, tx, rows }) => {
+    const notes = db.proxy((manager) => manager.getRepository(Note));
+    const extended = notes.extend({
+      add(id: string) {
+        return this.insert({ id });
+      },
+    });
+    const subclassed = new (class extends Repository<Note> {})(
+      notes.target,
+      notes.manager,
+      notes.queryRunner,
+    );
+    const writeAll = async (prefix: string) => {
+      await extended.add(`${prefix} extended`);
+      await subclassed.save({ id: `${prefix} subclassed` });
+      await subclassed
+        .createQueryBuilder()
+        .insert()
+        .values({ id: `${prefix} built` })
+        .execute();
+      await db
+        .current()
+        .withRepository(notes)
+        .insert({ id: `${prefix} rebound` });
+    };
+    await expect(tx(() => writeAll('undone').then(fail))).rejects.toBe(boom);
+    await tx(() => writeAll('kept'));
+    expect(await rows()).toEqual(['kept built', 'kept extended', 'kept rebound', 'kept subclassed']);
+  });
+
   scenario('may be a custom one', async ({ db, tx, rows }) => {
     const notes = db.proxy((manager) =>
       manager.getRepository(Note).extend({

@@ -95,6 +95,27 @@ export function outcomes(scenario: Scenario) {
     expect(await rows()).toEqual([]);
   });
 
+  for (const propagation of ['join', 'savepoint'] as const) {
+    scenario(
+      `a deadline around an inner call (${propagation}) keeps none of its rows`,
+      async ({ tx, write, rows }) => {
+        const call = tx(() =>
+          within(deadline(20), (signal) =>
+            tx(
+              async () => {
+                await write('a');
+                if (!signal.aborted) await once(signal, 'abort');
+              },
+              { propagation },
+            ),
+          ),
+        );
+        expect(await codesOf(call)).toEqual(['ERR_DEADLINE']);
+        expect(await rows()).toEqual([]);
+      },
+    );
+  }
+
   scenario("BEGIN, COMMIT and ROLLBACK don't get through the handle", async ({ tx, query, write, rows }) => {
     const statements = ['BEGIN', ' commit;', 'END', 'ROLLBACK', 'abort', '-- done\n/* a */ /* b\n*/COMMIT'];
     const call = tx(async () => {
@@ -114,12 +135,7 @@ export function outcomes(scenario: Scenario) {
 
   scenario('the isolation is the one asked for, and only for that transaction', async ({ tx, query }) => {
     const show = async () => (await query('SHOW transaction_isolation'))[0].transaction_isolation;
-    for (const isolation of [
-      'read uncommitted',
-      'read committed',
-      'repeatable read',
-      'serializable',
-    ] as const) {
+    for (const isolation of ['read committed', 'repeatable read', 'serializable'] as const) {
       expect(await tx(show, { isolation })).toBe(isolation);
     }
     expect(await tx(show)).toBe('read committed');
