@@ -1,7 +1,7 @@
 /** Measures one contender, in a process of its own, and prints its nanoseconds for one call. */
 import { measure } from 'mitata';
 
-const [contender, methods, callers] = JSON.parse(process.argv[2]);
+const [contender, methods, callers, longerSeconds] = JSON.parse(process.argv[2]);
 const [file, name] = contender.split(':');
 const usesServer = file === 'redis' || file === 'postgres';
 
@@ -25,8 +25,10 @@ const sample = workloads[0].isAsync
 const measureFor = (seconds) =>
   measure(sample, { min_cpu_time: seconds * 1e9, min_samples: 5, batch_threshold: 0, gc: false });
 // The first pass is the warm-up.
-await measureFor(usesServer ? 3 : 0.7);
-const { p50 } = await measureFor(usesServer ? 1.5 : 0.4);
+await measureFor(usesServer ? 2 : 0.6);
+const { min, p25 } = await measureFor(longerSeconds ?? (usesServer ? 1 : 0.6));
+// A shared machine only ever adds time. A sample with a server is short, and its best is luck.
+const sampleTime = usesServer ? p25 : min;
 
 for (const workload of workloads) await workload.verify();
-console.log(p50 / (run * runsInSample));
+console.log(sampleTime / (run * runsInSample));
