@@ -244,3 +244,12 @@ test('a body that returns a generator fails, and the exit sees that', () => {
   expect(() => within(manager('a'), () => (function* () {})())).toThrow('Use wrap(factory, generator)');
   expect(log).toEqual(['enter a', expect.stringMatching(/^exit a within: .* generator/)]);
 });
+
+test('a value or result that throws for unknown keys passes through, and the exits run', () => {
+  const strict: object = new Proxy({}, { get: (_target, key) => fail(`no key ${String(key)}`) });
+  const exit = jest.fn<undefined, []>();
+  const manager = { enter: () => strict, exit };
+  expect(within(manager, (value) => value) === strict).toBe(true);
+  expect(within([manager], (value) => value) === strict).toBe(true);
+  expect(exit.mock.calls.length).toBe(2);
+});

@@ -168,7 +168,9 @@ export class List {
         ({ enter, exit } = context = toManager(context, nameOf(call, 'within')));
       }
       if (context.around) return this.encloseRest(context);
-      const value = enter.call(context, call);
+      const entered = enter.call(context, call);
+      // With an async body the call gives a promise in any case.
+      const value = entered === READY && this.body.isAsync ? undefined : entered;
       if (isThenable(value)) return this.enterRestAfter(context, exit, value);
       this.exits.push(context, exit);
       this.values?.push(value);

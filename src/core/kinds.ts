@@ -16,8 +16,17 @@ export function isAsyncFunction(value: unknown): boolean {
 }
 
 export function isGenerator(value: unknown): boolean {
-  const kind = kindOf(value);
-  return kind === 'Generator' || kind === 'AsyncGenerator';
+  return isObject(value) && hasGeneratorTag(value);
+}
+
+/** It is asked between a body and its exit, so not even a strict proxy may make it throw. */
+function hasGeneratorTag(value: object): boolean {
+  try {
+    const kind = kindOf(value);
+    return kind === 'Generator' || kind === 'AsyncGenerator';
+  } catch {
+    return false;
+  }
 }
 
 /** Of all functions, only a class has a `prototype` that can't be assigned. */

@@ -9,7 +9,16 @@ export function isObject(value: unknown): value is Record<PropertyKey, unknown> 
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return isObject(value) && typeof value.then === 'function';
+  return isObject(value) && hasThen(value);
+}
+
+/** A strict proxy throws for a key that it lacks. That must not come between an `enter` and its `exit`. */
+function hasThen(value: { then?: unknown }): boolean {
+  try {
+    return typeof value.then === 'function';
+  } catch {
+    return false;
+  }
 }
 
 /** Unlike `Promise.resolve`, this calls a foreign `then` right now, so a lazy query starts in this scope. */
