@@ -6,5 +6,6 @@ export {
   TransactionEndedError,
   TransactionRolledBackError,
 } from './errors.js';
+export type { TransactionOptions } from './options.js';
 export { transactional } from './transactional.js';
 export { Transactions } from './transactions.js';

@@ -1,6 +1,12 @@
 import { checkChoice, checkCount, checkOptional } from '../core/options.js';
 import { ISOLATIONS, type Isolation } from './driver.js';
 
+/**
+ * The options of `@transactional` and `db.transaction`.
+ *
+ * @example
+ * const strict: TransactionOptions = { isolation: 'serializable', retries: 3 };
+ */
 export interface TransactionOptions<Result = unknown> {
   /**
    * Inside another transaction: take part in it, run under a savepoint that can fail alone, or begin an

@@ -7,7 +7,7 @@ export function forwarding<Handle, Target extends object>(
   resolve: (handle: Handle) => Target,
 ): Target {
   const target = (): Target => resolve(current());
-  const proxy: Target = new Proxy({} as Target, {
+  return new Proxy({} as Target, {
     get(_standIn, key) {
       const handle = current();
       const value: unknown = Reflect.get(resolve(handle), key);
@@ -17,13 +17,13 @@ export function forwarding<Handle, Target extends object>(
       // Resolved again when it is called, since a method may be picked up in one transaction and used in another.
       return new Proxy(value, {
         apply(_method, _self, args): unknown {
-          const receiver = target();
-          // TypeORM's `extend` builds one from `this.manager`.
-          return Reflect.apply(
-            Reflect.get(receiver, key) as typeof value,
-            key === 'extend' ? proxy : receiver,
-            args,
-          );
+          const callOn = (latest: Handle): unknown => {
+            const receiver = resolve(latest);
+            return Reflect.apply(Reflect.get(receiver, key) as typeof value, receiver, args);
+          };
+          const latest = current();
+          const result = callOn(latest);
+          return isRepositoryOf(latest, result) ? forwarding(current, cached(callOn)) : result;
         },
       });
     },
@@ -31,5 +31,20 @@ export function forwarding<Handle, Target extends object>(
     has: (_standIn, key) => Reflect.has(target(), key),
     getPrototypeOf: () => Reflect.getPrototypeOf(target()),
   });
-  return proxy;
+}
+
+/** What TypeORM's `getRepository` and `extend` give. Users keep it, so it must be made anew for each handle. */
+function isRepositoryOf(handle: unknown, value: unknown): boolean {
+  return (
+    isObject(handle) && isObject(value) && Object.getOwnPropertyDescriptor(value, 'manager')?.value === handle
+  );
+}
+
+function cached<Handle>(make: (handle: Handle) => unknown): (handle: Handle) => object {
+  const made = new WeakMap<object, object>();
+  return (handle) => {
+    const result = made.get(handle as object) ?? (make(handle) as object);
+    made.set(handle as object, result);
+    return result;
+  };
 }

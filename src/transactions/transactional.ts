@@ -40,8 +40,10 @@ export function transactional(...args: unknown[]): unknown {
     const factory = (call: Call): unknown => {
       const db = pick(call);
       // An ORM's own object has a `transaction` method too.
-      if (!isObject(db) || !('afterCommit' in db))
-        throw expected(where, 'its function to give a Transactions', db);
+      if (!isObject(db) || !('afterCommit' in db)) {
+        const fix = 'A unit test can use new Transactions({ handle, begin: (run) => run(handle) }).';
+        throw expected(where, 'its function to give a Transactions', db, fix);
+      }
       return db.transaction(ownOptions);
     };
     return { factory, isAsync: true };

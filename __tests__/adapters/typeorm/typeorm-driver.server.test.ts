@@ -46,7 +46,15 @@ describe('a repository behind db.proxy', () => {
       notes.manager,
       notes.queryRunner,
     );
+    const taken = notes.manager.getRepository(Note);
+    const madeInside = await tx(() => ({ notes: notes.extend({}) }));
     const writeAll = async (prefix: string) => {
+      await taken.insert({ id: `${prefix} taken` });
+      await madeInside.notes
+        .createQueryBuilder()
+        .insert()
+        .values({ id: `${prefix} late` })
+        .execute();
       await extended.add(`${prefix} extended`);
       await subclassed.save({ id: `${prefix} subclassed` });
       await subclassed
@@ -61,7 +69,9 @@ describe('a repository behind db.proxy', () => {
     };
     await expect(tx(() => writeAll('undone').then(fail))).rejects.toBe(boom);
     await tx(() => writeAll('kept'));
-    expect(await rows()).toEqual(['kept built', 'kept extended', 'kept rebound', 'kept subclassed']);
+    expect(await rows()).toEqual(
+      ['built', 'extended', 'late', 'rebound', 'subclassed', 'taken'].map((id) => `kept ${id}`),
+    );
   });
 
   scenario('may be a custom one', async ({ db, tx, rows }) => {
