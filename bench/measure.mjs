@@ -30,5 +30,9 @@ const { min, p25 } = await measureFor(longerSeconds ?? (usesServer ? 1 : 0.6));
 // A shared machine only ever adds time. A sample with a server is short, and its best is luck.
 const sampleTime = usesServer ? p25 : min;
 
-for (const workload of workloads) await workload.verify();
+for (const workload of workloads) {
+  // Calls in turn would pass with no lock at all.
+  if (file === 'locks') await workload.atOnce(10);
+  await workload.verify();
+}
 console.log(sampleTime / (run * runsInSample));

@@ -40,7 +40,10 @@ export function table({ version, rounds, heapGrowth, results }) {
   const heap =
     heapGrowth === undefined
       ? []
-      : [`The heap changed by ${(heapGrowth / 1000).toFixed(0)} kB over 10,000,000 calls.`, ''];
+      : [
+          `The heap changed by ${(heapGrowth / 1000).toFixed(0)} kB over 10,000,000 calls${heapGrowth > 1e6 ? ': **not flat**' : ''}.`,
+          '',
+        ];
   return [
     `### Node ${version.slice(1)}, ${rounds} rounds`,
     '',

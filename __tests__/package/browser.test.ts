@@ -74,4 +74,6 @@ test('the root entry bundles for a browser with no warning', async () => {
   const kB = (bytes: Buffer) => `${(bytes.length / 1000).toFixed(1)} kB`;
   const sizes = `${kB(Buffer.from(code))} minified, ${kB(gzipSync(code, { level: 9 }))} gzipped`;
   process.stdout.write(`The root entry is ${sizes}.\n`);
+  // A ceiling against growth. The aim, 8 kB, is not met.
+  expect(gzipSync(code, { level: 9 }).length).toBeLessThan(23_000);
 });

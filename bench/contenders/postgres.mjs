@@ -15,6 +15,16 @@ async function onPostgres(instance) {
     async verify() {
       const { rows } = await pool.query('SELECT count(*)::int FROM entries');
       assert.equal(rows[0].count, verify());
+      // Once more, untimed, to see what is sent. The pool has made only one connection.
+      const client = await pool.connect();
+      const { mock } = await import('node:test');
+      const { mock: sent } = mock.method(client, 'query');
+      client.release();
+      await instance.work(0);
+      assert.deepEqual(
+        sent.calls.map((call) => call.arguments[0]),
+        ['BEGIN', INSERT, 'COMMIT'],
+      );
       await pool.end();
     },
   };
