@@ -76,7 +76,12 @@ async function busiestAfter(count: number) {
 async function restartRedis() {
   await redis.restart();
   // Both wallets, and redis-cli itself.
-  await eventually(async () => (await redis.cli('client', 'list')).split('\n').length === 3);
+  await eventually(async () => (await redis.cli('client', 'list')).split('\n').length === 3).catch(
+    (cause: unknown) => {
+      const logs = wallets.map((wallet) => wallet.output().slice(-2000));
+      throw new Error(`A wallet didn't reconnect to Redis:\n${logs.join('\n---\n')}`, { cause });
+    },
+  );
 }
 
 /** Gives the process that it killed. */

@@ -1,6 +1,7 @@
 import { deadline, within } from 'context-decorators';
 import { CommitUnknownError, PoolExhaustedError } from 'context-decorators/transactions';
-import { gate } from '../../support/gate.js';
+import { flush, gate } from '../../support/gate.js';
+import { eventually } from '../../support/servers.js';
 import { boom, codesOf, fail, failureOf, ignore, type Fixture, type Scenario } from '../support/fixture.js';
 import type { ServerLibrary } from '../support/libraries.server.js';
 import { barrier } from '../support/barrier.js';
@@ -93,6 +94,29 @@ export function connections(scenario: Scenario<ServerLibrary>) {
       expect(await rows()).toEqual([]);
     },
     { maxWaitMs: 100 },
+  );
+
+  scenario(
+    'a connection that is killed just as the pool hands it out fails only that call',
+    async (fixture) => {
+      const { library, tx, write, rows } = fixture;
+      const idleOne = await library.pool.connect();
+      const [{ since }] = await library.observe('SELECT now()::text AS since');
+      const newBackend = `FROM pg_stat_activity WHERE backend_start > '${String(since)}' AND state = 'idle' AND query = ''`;
+      // The greeting of the new connection and the news of its end then arrive in one piece.
+      library.network.holdBack('replies');
+      const failure = failureOf(tx(() => write('lost')));
+      await eventually(
+        async () =>
+          (await library.observe(`SELECT pg_terminate_backend(pid, 10000) ${newBackend}`)).length > 0,
+      );
+      await flush();
+      library.network.letThrough();
+      await failure;
+      idleOne.release();
+      await tx(() => write('next'));
+      expect(await rows()).toEqual(['next']);
+    },
   );
 
   scenario(

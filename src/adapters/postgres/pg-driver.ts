@@ -1,4 +1,12 @@
-import type { Pool, QueryArrayConfig, QueryArrayResult, QueryConfig, QueryResult, QueryResultRow } from 'pg';
+import type {
+  Pool,
+  PoolClient,
+  QueryArrayConfig,
+  QueryArrayResult,
+  QueryConfig,
+  QueryResult,
+  QueryResultRow,
+} from 'pg';
 import type { Failure } from '../../core/protocol.js';
 import type { BeginOptions, Driver } from '../../transactions/driver.js';
 import { rolledBack } from '../../transactions/errors.js';
@@ -37,11 +45,9 @@ export function pgDriver(pool: Pool): Driver<PgHandle> {
     maxConnections: pool.options.max,
 
     async begin(run, { isolation, guard }) {
-      const client = await pool.connect();
       let breakage: Failure | undefined;
-      // While a client is checked out the pool doesn't listen, and a killed connection would end the process.
       const onError = (error: unknown): void => void (breakage ??= { error });
-      client.on('error', onError);
+      const client = await checkOut(pool, onError);
       // Only a clearly refused COMMIT leaves the connection fit to be used again.
       const control = (sql: string): Promise<QueryResult> =>
         client.query(sql).catch((error: unknown) => {
@@ -66,6 +72,18 @@ export function pgDriver(pool: Pool): Driver<PgHandle> {
       }
     },
   };
+}
+
+/**
+ * While a client is checked out the pool doesn't listen, and a killed connection would end the process. That
+ * news may be in the very packet that made the client ready, so listening can't wait for a promise.
+ */
+function checkOut(pool: Pool, onError: (error: unknown) => void): Promise<PoolClient> {
+  return new Promise((resolve, reject) => {
+    pool.connect((error, client) =>
+      client && !error ? resolve(client.on('error', onError)) : reject(error),
+    );
+  });
 }
 
 type Query = QueryConfig<unknown[]> & { callback?: unknown; submit?: unknown };

@@ -1,6 +1,7 @@
+import type { EventEmitter } from 'node:events';
 import type { DataSource, EntityManager } from 'typeorm';
 import { expected } from '../../core/misuse.js';
-import { isObject } from '../../core/thenable.js';
+import { ignore, isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
 import { GuardedRunner } from './guarded-runner.js';
 
@@ -26,10 +27,11 @@ export function typeormDriver(dataSource: DataSource): Driver<EntityManager> {
 
     /** The pool exists only once the data source is initialised. */
     get maxConnections() {
-      return (dataSource.driver as { master?: { options: { max?: number } } }).master?.options.max;
+      return poolOf(dataSource)?.options.max;
     },
 
     async begin(run, { isolation, guard }) {
+      listenFromCheckOut(poolOf(dataSource));
       const runner = new GuardedRunner(dataSource.createQueryRunner(), guard);
       try {
         await runner.start(isolation);
@@ -40,4 +42,25 @@ export function typeormDriver(dataSource: DataSource): Driver<EntityManager> {
       }
     },
   };
+}
+
+/** As much of pg's pool as is needed here. */
+interface Pool extends EventEmitter {
+  readonly options: { readonly max?: number };
+}
+
+function poolOf(dataSource: DataSource): Pool | undefined {
+  return (dataSource.driver as { master?: Pool }).master;
+}
+
+/**
+ * TypeORM listens for a client's errors a tick after it gets the client, and a connection that is killed in
+ * that gap would end the process. With this, its first statement fails instead.
+ */
+function listenFromCheckOut(pool: Pool | undefined): void {
+  if (pool?.listenerCount('acquire', keepListener) === 0) pool.on('acquire', keepListener);
+}
+
+function keepListener(client: EventEmitter): void {
+  if (client.listenerCount('error', ignore) === 0) client.on('error', ignore);
 }
