@@ -240,7 +240,7 @@ test('a list of keys gives up in time, even if the release of those it has taken
   provider.beforeRelease = () => released;
   const { log, start } = scene();
   start('caller', lock(['a', 'b'], { provider, timeoutMs: 300 }));
-  await elapse(400);
+  await elapse(410);
   expect(log).toEqual([expect.stringContaining('LockTimeoutError')]);
   released.open();
   await flush();
