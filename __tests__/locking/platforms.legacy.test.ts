@@ -1,26 +1,15 @@
 /** Each test loads bundles of the package into a realm of its own. */
-import { join } from 'node:path';
-import { createContext, runInContext } from 'node:vm';
-import type * as Package from 'context-decorators';
-import { buildSync } from 'esbuild';
+import { createContext } from 'node:vm';
 import { flush } from '../support/gate.js';
-import { root } from '../support/scripts.js';
+import { loadCopy } from '../support/package-copy.js';
 import { FakeProvider } from './fake-provider.js';
 import { elapse, scene, useFakeClockAndCheckForLeaks } from './scene.js';
-
-const [{ text: bundle }] = buildSync({
-  entryPoints: [join(root, 'src', 'index.ts')],
-  bundle: true,
-  write: false,
-  globalName: 'copy',
-  target: 'es2022',
-}).outputFiles;
 
 useFakeClockAndCheckForLeaks();
 
 function twoCopies(host: object) {
   const realm = createContext({ performance, setTimeout, clearTimeout, AbortController, ...host });
-  return [1, 2].map(() => runInContext(`(() => { ${bundle}; return copy; })()`, realm) as typeof Package);
+  return [1, 2].map(() => loadCopy(realm));
 }
 
 describe('two installed copies', () => {

@@ -1,20 +1,9 @@
 /** Each test loads bundles of the package into realms of its own, so that nothing has touched their globals. */
 import * as asyncHooks from 'node:async_hooks';
-import { join } from 'node:path';
 import { createContext, runInContext, type Context } from 'node:vm';
-import type * as Package from 'context-decorators';
-import { buildSync } from 'esbuild';
 import { flush } from '../support/gate.js';
 import { fail, recorder, thrownBy } from '../support/recorder.js';
-import { root } from '../support/scripts.js';
-
-const [{ text: bundle }] = buildSync({
-  entryPoints: [join(root, 'src', 'index.ts')],
-  bundle: true,
-  write: false,
-  globalName: 'copy',
-  target: 'es2022',
-}).outputFiles;
+import { loadCopy } from '../support/package-copy.js';
 
 function realm({ hasStorage = true } = {}) {
   const storages: unknown[] = [];
@@ -24,7 +13,7 @@ function realm({ hasStorage = true } = {}) {
   const process = { getBuiltinModule: () => ({ AsyncLocalStorage }) };
   const globals: Context = createContext(hasStorage ? { process, performance } : { performance });
   const evaluate = (code: string) => runInContext(code, globals) as unknown;
-  const load = () => evaluate(`(() => { ${bundle}; return copy; })()`) as typeof Package;
+  const load = () => loadCopy(globals);
   return { storages, evaluate, load };
 }
 
