@@ -65,6 +65,10 @@ export class Holding implements Request {
   }
 
   release(failure: Failure | undefined): Promise<void> | undefined {
+    if (this.holder.retainers > 0) {
+      this.holder.onUnretained = () => void this.release(undefined)?.catch(ignore);
+      return undefined;
+    }
     this.holder.hasEnded = true;
     this.holder.cancellation?.end();
     if (this.provider) return this.releaseLeases(failure);

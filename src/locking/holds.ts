@@ -6,15 +6,14 @@
  * to re-entrancy. A transaction is a holder too: it has one hold for each key, and its calls nest in that.
  */
 import type { Cancellation } from '../scope/cancellation.js';
+import { lockOwnerIn } from '../scope/lock-owner.js';
 import { shared } from '../scope/shared.js';
-import { lookUp, withEntry, type Scope } from '../scope/storage.js';
+import type { Scope } from '../scope/storage.js';
 import type { UnitOfWork } from '../scope/unit-of-work.js';
 import type { Subject } from './keys.js';
 import type { Poller } from './poller.js';
 import type { HeldLease, LockProvider } from './provider.js';
 import { Queue } from './queue.js';
-
-const HOLDER = Symbol.for('context-decorators.holder.v1');
 
 export class KeyQueue extends Queue {
   /** The hold that has the turn. */
@@ -42,6 +41,8 @@ export function tableOf(provider: LockProvider | undefined): Table {
 export class Holder {
   readonly holds: Hold[] = [];
   hasEnded = false;
+  retainers = 0;
+  onUnretained: (() => void) | undefined;
   /** How many calls inside it wait in each queue. */
   awaited: Map<KeyQueue, number> | undefined;
 
@@ -57,6 +58,13 @@ export class Holder {
   ) {
     // Unlinks those that have ended, which a job that schedules itself would pile up.
     if (outer) outer.outer = running(outer.outer);
+  }
+
+  retain(): () => void {
+    this.retainers++;
+    return () => {
+      if (--this.retainers === 0) this.onUnretained?.();
+    };
   }
 
   /** The innermost hold that matches, of this holder or a running one around it. */
@@ -76,11 +84,7 @@ export function running(holder: Holder | undefined): Holder | undefined {
 }
 
 export function holderIn(scope: Scope | undefined): Holder | undefined {
-  return running(lookUp(HOLDER, scope) as Holder | undefined);
-}
-
-export function withHolder(holder: Holder, scope: Scope | undefined): Scope {
-  return withEntry(HOLDER, holder, scope);
+  return running(lockOwnerIn(scope) as Holder | undefined);
 }
 
 export class Hold {

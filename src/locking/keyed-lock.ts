@@ -2,9 +2,9 @@ import { reused } from '../core/misuse.js';
 import type { AsyncContextManager, Call, Failure } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
 import { withCancellation } from '../scope/cancellation.js';
+import { withLockOwner } from '../scope/lock-owner.js';
 import { currentScope, runInScope, supportsScopes } from '../scope/storage.js';
 import { Holding } from './holding.js';
-import { withHolder } from './holds.js';
 import type { Subject } from './keys.js';
 import type { LockOptions } from './lock-options.js';
 import type { LockProvider } from './provider.js';
@@ -48,7 +48,7 @@ class ScopedLock extends KeyedLock {
   around<R>(body: () => R): R {
     const { holder } = this.holding as Holding;
     const { cancellation } = holder;
-    const scope = withHolder(holder, currentScope());
+    const scope = withLockOwner(holder, currentScope());
     return runInScope(cancellation ? withCancellation(cancellation, scope) : scope, body);
   }
 }

@@ -22,6 +22,13 @@ import { REMOTE_WAIT_MS } from './patience.js';
 export interface LockProvider {
   /** Gives `undefined` if another holds the key, and rejects if it can't tell. */
   tryAcquire(key: string): Promise<Lease | undefined>;
+  /**
+   * Waits for a key that `tryAcquire` found busy, in turn with other processes. It gives `undefined` if it can't
+   * wait now, and `tryAcquire` is polled instead. When `signal` aborts, it stops waiting and rejects.
+   */
+  acquire?(key: string, options: { readonly signal: AbortSignal }): Promise<Lease | undefined>;
+  /** Describes who holds the key, for the `heldBy` of an error. */
+  holderOf?(key: string): Promise<string | undefined>;
 }
 
 /**
@@ -37,6 +44,13 @@ export interface Lease {
   readonly signal?: AbortSignal;
   /** Higher than that of every earlier lease on the key. */
   readonly token?: bigint;
+  /** Asks the server whether the key is still held, and rejects if it isn't or can't tell. It is called before a COMMIT. */
+  confirm?(): PromiseLike<unknown>;
+  /**
+   * Called in place of `release`: has the server free the key in `ms`, whatever becomes of this process.
+   * @internal
+   */
+  releaseAfter?(ms: number): PromiseLike<unknown>;
 }
 
 export function checkProvider(where: string, provider: unknown): void {
