@@ -1,6 +1,5 @@
 export { AsyncExitStack } from './core/async-exit-stack.js';
 export { ExitStack } from './core/exit-stack.js';
-export { fromCallback } from './core/from-callback.js';
 export { ContextError } from './core/misuse.js';
 export type {
   AsyncContextManager,
@@ -22,14 +21,17 @@ export { wrap } from './decorators/wrap.js';
 
 export { currentSignal } from './scope/cancellation.js';
 export { ContextVar } from './scope/context-var.js';
-export { detached } from './scope/storage.js';
+export { detached } from './scope/detached.js';
 
+export { abortOn } from './managers/abort-on.js';
 export { closing } from './managers/closing.js';
 export { deadline, DeadlineError } from './managers/deadline.js';
+export { fromCallback } from './managers/from-callback.js';
 export { hooks } from './managers/hooks.js';
 export { nullContext } from './managers/null-context.js';
 export { patched } from './managers/patched.js';
 export { suppress } from './managers/suppress.js';
+export { taskGroup, type TaskGroup } from './managers/task-group.js';
 
 export { stopwatch, type Timing } from './timing/stopwatch.js';
 export { timed } from './timing/timed.js';

@@ -4,6 +4,7 @@ import type { PlainResult, PromisedResult, ValuesOf } from './inference.js';
 import { returnedGenerator } from './misuse.js';
 import { checkOptional, checkOptions, checkType } from './options.js';
 import type { Context, ContextList } from './protocol.js';
+import { resumerOf } from './runner-body.js';
 import { kindOf } from './kinds.js';
 import { promised } from './thenable.js';
 
@@ -31,6 +32,11 @@ export function within<const C extends Context | ContextList, R, F = undefined>(
   options?: WithinOptions<F>,
 ): PlainResult<C, R, F>;
 export function within(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
+  const resume = resumerOf(body);
+  return resume ? resume(() => startBlock(context, body, options)) : startBlock(context, body, options);
+}
+
+function startBlock(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
   const kind = kindOf(body);
   return kind === 'AsyncFunction'
     ? promised(() => runBlock(context, body, kind, options), undefined)

@@ -1,5 +1,5 @@
 import type { Failure } from '../core/protocol.js';
-import { currentScope, lookUp, withEntry, type Scope } from './storage.js';
+import { currentScope, expectScopes, lookUp, withEntry, type Scope } from './storage.js';
 
 const CANCELLATION = Symbol.for('context-decorators.cancellation');
 
@@ -81,6 +81,14 @@ export class Cancellation {
     if (this.followers && !this.aborted) this.handOver(this.followers);
   }
 
+  /** Ends the block. If its signal was asked for, that still aborts with the enclosing one while it is in use. */
+  endButForSignal(): void {
+    this.end();
+    const { controller, aborted } = this;
+    const outer = controller && !aborted && this.inForce();
+    if (outer) relayWeakly(new Cancellation(outer), controller);
+  }
+
   /** Work that outlives a block stays aborted if the block was. Otherwise it answers to what enclosed that. */
   inForce(): Cancellation | undefined {
     if (!this.hasEnded || this.aborted) return this;
@@ -112,6 +120,19 @@ export class Cancellation {
   }
 }
 
+let relays:
+  | { controllers: WeakMap<AbortSignal, AbortController>; ending: FinalizationRegistry<Cancellation> }
+  | undefined;
+
+/** Weakly, or a long-lived block would keep the signal of every call that was ever made inside it. */
+function relayWeakly(relay: Cancellation, controller: AbortController): void {
+  relays ??= { controllers: new WeakMap(), ending: new FinalizationRegistry((unused) => unused.end()) };
+  relays.controllers.set(controller.signal, controller);
+  relays.ending.register(controller, relay);
+  const target = new WeakRef(controller);
+  relay.onAbort((reason) => target.deref()?.abort(reason));
+}
+
 export function currentCancellation(scope = currentScope()): Cancellation | undefined {
   return (lookUp(CANCELLATION, scope) as Cancellation | undefined)?.inForce();
 }
@@ -121,12 +142,13 @@ export function withCancellation(cancellation: Cancellation, scope: Scope | unde
 }
 
 /**
- * The signal of the enclosing contexts, if they have one. It aborts when a `deadline` passes or a lock is
- * lost. That changes nothing by itself: pass it to whatever should stop.
+ * The signal of the enclosing contexts, if they have one. It aborts when a `deadline` passes, a lock is lost,
+ * or a runner or task group fails. That changes nothing by itself: pass it to whatever should stop.
  *
  * @example
  * await within(deadline(2000), () => fetch('http://localhost:3000/', { signal: currentSignal() }));
  */
 export function currentSignal(): AbortSignal | undefined {
+  expectScopes();
   return currentCancellation()?.signal;
 }

@@ -13,7 +13,7 @@ import {
 } from '../core/protocol.js';
 import { run } from '../core/engine.js';
 import { adopt, drive, ignore, isThenable, type Steps } from '../core/thenable.js';
-import { currentScope, lookUp, runWithEntry } from './storage.js';
+import { currentScope, expectScopes, lookUp, runWithEntry } from './storage.js';
 
 /** One value of a variable. Work that outlives the block still holds its cell, and finds it ended. */
 interface Cell {
@@ -54,6 +54,7 @@ export class ContextVar<Value> {
   /** @param name Names the variable in error messages. */
   constructor(readonly name: string) {
     checkType('new ContextVar', 'the name', name, 'string');
+    expectScopes();
   }
 
   /** The innermost value. It throws outside any `provide` or `bind`, and after a bound context has exited. */

@@ -1,6 +1,5 @@
 /** The one async-local storage. It is made when a scope is first opened, so other code pays nothing for it. */
 import { ContextError } from '../core/misuse.js';
-import { checkType } from '../core/options.js';
 import { shared } from './shared.js';
 
 /** What async work sees: an immutable list with one entry for each key. */
@@ -43,13 +42,35 @@ export function supportsScopes(): boolean {
   return (isSupported ??= storageClass() !== undefined);
 }
 
+let areScopesExpected = false;
+
+/** Tells that the program uses scopes, so that a runner gives its body one even before any other has opened. */
+export function expectScopes(): void {
+  areScopesExpected = true;
+}
+
+/** Stands in for the storage while a runner's synchronous code runs in a program that has used no scope yet. */
+let syncScope: Scope | undefined;
+
 export function currentScope(): Scope | undefined {
-  return storage.peek()?.getStore();
+  return storage.peek()?.getStore() ?? syncScope;
 }
 
 /** Runs `body` in a scope that `currentScope` or `withEntry` gave. */
 export function runInScope<R>(scope: Scope | undefined, body: () => R): R {
-  return scope || storage.peek() ? storage.get().run(scope, body) : body();
+  return scope ? storage.get().run(scope, body) : runInScopeIfUsed(undefined, body);
+}
+
+/** Starts no storage in a program that uses no scope. There, `scope` lasts until `body` returns or awaits. */
+export function runInScopeIfUsed<R>(scope: Scope | undefined, body: () => R): R {
+  const store = scope && areScopesExpected && supportsScopes() ? storage.get() : storage.peek();
+  const outer = syncScope;
+  syncScope = store ? undefined : scope;
+  try {
+    return store ? store.run(scope, body) : body();
+  } finally {
+    syncScope = outer;
+  }
 }
 
 export function lookUp(key: unknown, scope: Scope | undefined): unknown {
@@ -71,18 +92,5 @@ function without(key: unknown, scope: Scope | undefined): Scope | undefined {
 
 export function runWithEntry<R>(key: unknown, value: unknown, body: () => R): R {
   const store = storage.get();
-  return store.run(withEntry(key, value, store.getStore()), body);
-}
-
-/**
- * Runs `fn` outside every enclosing variable, signal, lock and transaction. It is for background work that
- * the caller doesn't wait for.
- *
- * @example
- * declare function sendReceipt(): Promise<void>;
- * detached(sendReceipt).catch(console.error);
- */
-export function detached<R>(fn: () => R): R {
-  checkType('detached', 'its argument', fn, 'function');
-  return runInScope(undefined, fn);
+  return store.run(withEntry(key, value, store.getStore() ?? syncScope), body);
 }

@@ -1,5 +1,6 @@
-import { checkType } from './options.js';
-import { RUN, type Runner } from './protocol.js';
+import { checkType } from '../core/options.js';
+import { RUN, type Runner } from '../core/protocol.js';
+import { CallbackRun } from '../scope/callback-run.js';
 
 /**
  * Runs the body and gives its result. That is typed `never` so that it fits whatever the library wants its
@@ -9,7 +10,8 @@ type RunBody<Value> = (value?: Value) => never;
 
 /**
  * Turns a callback API into a context. What `use` returns is the call's result, and it may run the body
- * never, once or several times. The runner is typed as async when `use` returns a promise of its own.
+ * never, once or several times. Whoever starts the body, it sees the variables, signal, locks and transaction
+ * of its own call. The runner is typed as async when `use` returns a promise of its own.
  *
  * @example
  * const retryOnce = fromCallback(async (body) => {
@@ -29,5 +31,5 @@ export function fromCallback<Value = unknown>(
 export function fromCallback<Value = unknown>(use: (body: RunBody<Value>) => unknown): Runner<Value>;
 export function fromCallback(use: (body: RunBody<unknown>) => unknown): Runner<unknown, boolean> {
   checkType('fromCallback', 'its argument', use, 'function');
-  return { [RUN]: (body) => use(body as RunBody<unknown>) };
+  return { [RUN]: (body, call) => new CallbackRun(body, call).start(use) };
 }

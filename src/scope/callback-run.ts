@@ -1,0 +1,122 @@
+import { ContextError, nameOf } from '../core/misuse.js';
+import type { Call, Failure } from '../core/protocol.js';
+import { RESUME, type Resume } from '../core/runner-body.js';
+import { adopt, ignore, isThenable } from '../core/thenable.js';
+import { markOf, withMark } from './callback-mark.js';
+import { Cancellation, currentCancellation, withCancellation } from './cancellation.js';
+import { lockOwnerIn, type LockOwner } from './lock-owner.js';
+import { currentScope, runInScopeIfUsed, type Scope } from './storage.js';
+
+/**
+ * One call's pass through another library's callback. The library may start the body from any other call's async
+ * context, and may settle while the body is still running.
+ */
+export class CallbackRun {
+  private readonly callerScope = currentScope();
+  private readonly callerLocks = runningOwners(this.callerScope);
+  /** Not the run itself: detached work keeps the mark, and must not keep the caller's scope with it. */
+  private readonly mark = {};
+  private readonly callbackScope = withMark(this.mark, this.callerScope);
+  private readonly running = new Set<Cancellation>();
+  private failure: Failure | undefined;
+
+  constructor(
+    private readonly body: (value: unknown) => unknown,
+    private readonly call: Call | undefined,
+  ) {}
+
+  start(callback: (body: (value?: unknown) => never) => unknown): unknown {
+    const resume: Resume = (step) => runInScopeIfUsed(this.ownScope(), step);
+    const body = Object.assign((value?: unknown) => this.runBody(value) as never, { [RESUME]: resume });
+    return runInScopeIfUsed(this.callbackScope, () => {
+      try {
+        const result = callback(body);
+        return isThenable(result) ? adopt(result).catch((error: unknown) => this.fail(error)) : result;
+      } catch (error) {
+        return this.fail(error);
+      }
+    });
+  }
+
+  /** A scope with this run's mark is the callback's own doing. Any other is that of whoever woke the queue. */
+  private ownScope(): Scope | undefined {
+    const scope = currentScope();
+    return markOf(scope) === this.mark ? scope : this.callbackScope;
+  }
+
+  private fail(error: unknown): never {
+    this.failure = { error };
+    for (const cancellation of this.running) cancellation.abort(error);
+    throw error;
+  }
+
+  private runBody(value: unknown): unknown {
+    const scope = this.ownScope();
+    if (this.hasLostLock(scope)) return this.refuse();
+
+    const releases = runningOwners(scope).map((owner) => owner.retain());
+    const cancellation = new Cancellation(currentCancellation(scope));
+    if (this.failure) cancellation.abort(this.failure.error);
+    this.running.add(cancellation);
+    const end = (): void => {
+      this.running.delete(cancellation);
+      cancellation.endButForSignal();
+      for (const release of releases) release();
+    };
+
+    // Without this run's mark, in case the body itself wakes the queue that holds its next attempt.
+    const bodyScope = withCancellation(cancellation, withMark(markOf(this.callerScope), scope));
+    let result: unknown;
+    try {
+      result = runInScopeIfUsed(bodyScope, () => this.body(value));
+    } finally {
+      if (!isThenable(result)) end();
+    }
+    return isThenable(result) ? this.endOnceSettled(result, end) : result;
+  }
+
+  private endOnceSettled(pending: PromiseLike<unknown>, end: () => void): Promise<unknown> {
+    const ending: Promise<unknown> = adopt(pending).then(
+      (result) => {
+        end();
+        return result;
+      },
+      (error: unknown) => {
+        end();
+        // The caller has had its error, and the library may have stopped listening.
+        if (this.failure) ending.catch(ignore);
+        throw error;
+      },
+    );
+    return ending;
+  }
+
+  /** Whether a lock that should surround the body, the caller's or the callback's, has been released. */
+  private hasLostLock(scope: Scope | undefined): boolean {
+    const innermost = lockOwnerIn(scope);
+    if (!innermost) return false;
+    const isCallbacks = innermost !== lockOwnerIn(this.callerScope);
+    return (isCallbacks && innermost.hasEnded) || this.callerLocks.some(({ hasEnded }) => hasEnded);
+  }
+
+  /** A rejection and no throw, since a call under a lock is async. */
+  private refuse(): Promise<never> {
+    if (this.failure) {
+      const refusal = Promise.reject(this.failure.error);
+      refusal.catch(ignore);
+      return refusal;
+    }
+    return Promise.reject(
+      new ContextError(
+        `${nameOf(this.call, 'fromCallback')}: the runner started the body after the lock around it was ` +
+          `released, so the body didn't run. Put the lock inside the runner.`,
+      ),
+    );
+  }
+}
+
+function runningOwners(scope: Scope | undefined): LockOwner[] {
+  const owners: LockOwner[] = [];
+  for (let owner = lockOwnerIn(scope); owner; owner = owner.outer) if (!owner.hasEnded) owners.push(owner);
+  return owners;
+}
