@@ -12,6 +12,7 @@ const mayImport = {
   timing: ['core', 'scope', 'decorators'],
   locking: ['core', 'scope', 'decorators'],
   transactions: ['core', 'scope', 'decorators'],
+  diagnostics: ['core', 'scope', 'decorators'],
 };
 
 const layering = Object.entries(mayImport).map(([layer, allowed]) => ({

@@ -9,7 +9,7 @@ function project(displayName: string, tsconfig: string, files: Config): Config {
     transform: { '\\.ts$': ['ts-jest', { tsconfig }] },
     moduleNameMapper: {
       '^context-decorators$': '<rootDir>/src/index.ts',
-      '^context-decorators/transactions$': '<rootDir>/src/transactions/index.ts',
+      '^context-decorators/(transactions|diagnostics)$': '<rootDir>/src/$1/index.ts',
       '^context-decorators/(\\w+)$': '<rootDir>/src/adapters/$1/index.ts',
       '^(\\.{1,2}/.*)\\.js$': '$1',
     },
@@ -28,7 +28,11 @@ module.exports = {
     project('legacy', 'tsconfig.json', {
       testPathIgnorePatterns: ['\\.(standard|server)\\.', PACKAGE_TESTS],
     }),
-    project('servers', 'tsconfig.json', { testMatch: ['**/*.server.test.ts'] }),
+    project('servers', 'tsconfig.json', {
+      testMatch: ['**/*.server.test.ts'],
+      globalSetup: '<rootDir>/__tests__/support/jest/start-host.mjs',
+      globalTeardown: '<rootDir>/__tests__/support/jest/stop-host.mjs',
+    }),
     project('package', 'tsconfig.json', { roots: [PACKAGE_TESTS], globalSetup: `${PACKAGE_TESTS}pack.ts` }),
   ],
 } satisfies Config;

@@ -1,15 +1,21 @@
 /** Runs a server program in a temp folder, and sees to it that neither outlives this process. */
 import { execFile, execFileSync, spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { chownSync, existsSync, mkdtempSync, readdirSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { chownSync, existsSync, mkdirSync, mkdtempSync, readdirSync, statSync } from 'node:fs';
+import { rename, rm } from 'node:fs/promises';
 import { Socket } from 'node:net';
-import { tmpdir } from 'node:os';
+import { homedir, tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { promisify } from 'node:util';
 import getPort from 'get-port';
 
 export const HOST = '127.0.0.1';
-const START_LIMIT_MS = 30_000;
+const START_LIMIT_MS = 50_000;
+/** `.ci/run` installs here what Debian lacks. */
+const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'context-decorators');
+
+const execute = promisify(execFile);
 
 /** Debian keeps PostgreSQL's programs and PgBouncer off an ordinary user's PATH. */
 export function findProgram(name: string) {
@@ -18,13 +24,14 @@ export function findProgram(name: string) {
     ...(process.env.PATH ?? '').split(delimiter),
     ...versions.sort((a, b) => Number(b) - Number(a)).map((version) => `/usr/lib/postgresql/${version}/bin`),
     '/usr/sbin',
+    ...['mysql', 'mongodb'].map((server) => join(CACHE, server, 'bin')),
   ];
   const path = folders.map((folder) => join(folder, name)).find((candidate) => existsSync(candidate));
   if (path) return path;
   throw new Error(
     `The server tests need ${name}, which isn't on the PATH. Install it:\n` +
-      '  Debian, Ubuntu: sudo apt-get install postgresql redis-server pgbouncer\n' +
-      '  macOS: brew install postgresql redis pgbouncer',
+      '  Debian, with micromamba: .ci/run --install-only\n' +
+      '  macOS: brew install postgresql redis pgbouncer mysql mongodb/brew/mongodb-community',
   );
 }
 
@@ -32,7 +39,6 @@ export function freePort() {
   return getPort({ host: HOST });
 }
 
-/** PostgreSQL and PgBouncer refuse to run as root. */
 function unprivilegedUser() {
   if (process.getuid?.() !== 0) return undefined;
   const id = (flag: string) => Number(execFileSync('id', [flag, 'nobody'], { encoding: 'utf8' }));
@@ -54,9 +60,10 @@ export class ServerProcess {
   constructor(
     private readonly name: string,
     private readonly killSignal: 'KILL' | 'QUIT',
+    { refusesRoot = false } = {},
   ) {
     this.folder = mkdtempSync(join(tmpdir(), `context-decorators-${name}-`));
-    const user = unprivilegedUser();
+    const user = refusesRoot ? unprivilegedUser() : undefined;
     if (user) chownSync(this.folder, user.uid, user.gid);
     // The log is read in English.
     this.options = { ...user, cwd: this.folder, env: { PATH: process.env.PATH, LC_ALL: 'C' } };
@@ -69,7 +76,27 @@ export class ServerProcess {
 
   /** Runs a program to its end, in the server's folder and as its user. */
   async run(program: string, args: string[]) {
-    return (await promisify(execFile)(program, args, { ...this.options, timeout: START_LIMIT_MS })).stdout;
+    return (await execute(program, args, { ...this.options, timeout: START_LIMIT_MS })).stdout;
+  }
+
+  /** Has `program` make the folder `data`. That takes seconds, so later servers get a copy of the first. */
+  async createData(program: string, args: string[]) {
+    const recipe = JSON.stringify([program, statSync(program).mtimeMs, args]);
+    const id = createHash('sha256').update(recipe).digest('hex').slice(0, 12);
+    const [data, template] = [join(this.folder, 'data'), join(CACHE, 'data', `${this.name}-${id}`)];
+    if (existsSync(template)) {
+      await execute('cp', ['-Rp', template, data]);
+      const { uid, gid } = statSync(this.folder);
+      await execute('chown', ['-R', `${uid}:${gid}`, data]);
+      return;
+    }
+    await this.run(program, args);
+    mkdirSync(join(CACHE, 'data'), { recursive: true });
+    const draft = mkdtempSync(`${template}-`);
+    await execute('cp', ['-Rp', data, draft]);
+    // In one step, since another process may be saving it too. Then this one's copy isn't needed.
+    await rename(join(draft, 'data'), template).catch(() => undefined);
+    await rm(draft, { recursive: true });
   }
 
   /** Waits for `ready` in the server's own log: an open port could be another server's. */
@@ -82,7 +109,7 @@ export class ServerProcess {
     await new Promise<void>((resolve, reject) => {
       for (const stream of [child.stdout, child.stderr]) {
         stream.on('data', (chunk) => {
-          log = log.slice(-4000) + String(chunk);
+          log = log.slice(-8000) + String(chunk);
           if (ready.test(log)) resolve();
         });
       }
@@ -136,4 +163,20 @@ async function endOf(child: ChildProcess | undefined, end: () => void) {
   child.ref();
   end();
   await once(child, 'exit');
+}
+
+/** What a test can do to a server of its own. */
+export function controls(server: ServerProcess, port: number, start: (port: number) => Promise<void>) {
+  return {
+    port,
+    /** Ends it as a crash would. `restart` brings it back. */
+    kill: () => server.kill(),
+    /** Kills it if it runs, and starts it on the same port. */
+    restart: async () => {
+      await server.kill();
+      await start(port);
+    },
+    /** Ends it and removes its folder. */
+    stop: () => server.stop(),
+  };
 }

@@ -1,37 +1,49 @@
 /** Real servers for tests and benchmarks, each on a free loopback port and in a temp folder of its own. */
 import { writeFileSync } from 'node:fs';
+import { userInfo } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { findProgram, freePort, HOST, ServerProcess } from './servers-process.js';
+import { controls, findProgram, freePort, HOST, ServerProcess } from './servers-process.js';
 
 export type PostgresServer = Awaited<ReturnType<typeof startPostgres>>;
+export type MysqlServer = Awaited<ReturnType<typeof startMysql>>;
 export type RedisServer = Awaited<ReturnType<typeof startRedis>>;
 
 /** @param settings Overrides for postgresql.conf. */
 export async function startPostgres(settings: Record<string, string | number> = {}) {
   const [initdb, postgres] = ['initdb', 'postgres'].map(findProgram);
   // SIGQUIT is its immediate shutdown, which also ends the backends and frees the shared memory.
-  const server = new ServerProcess('postgres', 'QUIT');
+  const server = new ServerProcess('postgres', 'QUIT', { refusesRoot: true });
   const start = (port: number) => {
     const all = { port, listen_addresses: HOST, unix_socket_directories: '', fsync: 'off', ...settings };
     const flags = Object.entries(all).map(([name, value]) => `--${name}=${value}`);
     return server.start(postgres, ['-D', 'data', ...flags], /ready to accept connections/);
   };
   const port = await server.orStop(async () => {
-    await server.run(initdb, ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--no-sync']);
+    await server.createData(initdb, [
+      '-D',
+      'data',
+      '-U',
+      'postgres',
+      '-A',
+      'trust',
+      '-E',
+      'UTF8',
+      '--no-sync',
+    ]);
     return server.startOnFreePort(start);
   });
   return { url: postgresUrl(port), ...controls(server, port, start) };
 }
 
-/** PgBouncer in transaction mode, in front of a server from `startPostgres`. */
-export async function startPgBouncer(postgres: { port: number }) {
+/** PgBouncer in transaction mode, in front of what `startPostgres` or `sharedDatabase` gave. */
+export async function startPgBouncer(postgres: { port: number; database?: string }) {
   const pgbouncer = findProgram('pgbouncer');
-  const server = new ServerProcess('pgbouncer', 'KILL');
+  const server = new ServerProcess('pgbouncer', 'KILL', { refusesRoot: true });
   const start = (port: number) => {
     const config = [
       '[databases]',
-      `postgres = host=${HOST} port=${postgres.port} user=postgres`,
+      `* = host=${HOST} port=${postgres.port} user=postgres`,
       '[pgbouncer]',
       `listen_addr = ${HOST}`,
       `listen_port = ${port}`,
@@ -43,7 +55,43 @@ export async function startPgBouncer(postgres: { port: number }) {
     return server.start(pgbouncer, ['pgbouncer.ini'], /process up/);
   };
   const port = await server.orStop(() => server.startOnFreePort(start));
-  return { url: postgresUrl(port), ...controls(server, port, start) };
+  return { url: postgresUrl(port, postgres.database), ...controls(server, port, start) };
+}
+
+/**
+ * `url` names an empty database, `test`.
+ * @param settings Overrides for my.cnf.
+ */
+export async function startMysql(settings: Record<string, string | number> = {}) {
+  const mysqld = findProgram('mysqld');
+  const server = new ServerProcess('mysql', 'KILL');
+  const common = [
+    '--no-defaults',
+    `--user=${userInfo().username}`,
+    '--innodb-redo-log-capacity=8M',
+    '--innodb-doublewrite=OFF',
+    '--innodb-flush-method=nosync',
+    '--skip-log-bin',
+  ];
+  const start = (port: number) => {
+    const all = {
+      port,
+      'bind-address': HOST,
+      datadir: join(server.folder, 'data'),
+      socket: 'socket',
+      mysqlx: 'OFF',
+      'init-file': join(server.folder, 'init.sql'),
+      ...settings,
+    };
+    const flags = Object.entries(all).map(([name, value]) => `--${name}=${value}`);
+    return server.start(mysqld, [...common, ...flags], /ready for connections/);
+  };
+  const port = await server.orStop(async () => {
+    writeFileSync(join(server.folder, 'init.sql'), 'CREATE DATABASE IF NOT EXISTS test;');
+    await server.createData(mysqld, [...common, '--initialize-insecure', '--datadir=./data']);
+    return server.startOnFreePort(start);
+  });
+  return { url: `mysql://root@${HOST}:${port}/test`, ...controls(server, port, start) };
 }
 
 /** It saves nothing, so a restart loses every key. */
@@ -96,21 +144,6 @@ export async function eventually(isReached: () => unknown, limitMs = 20_000) {
   }
 }
 
-function postgresUrl(port: number) {
-  return `postgres://postgres@${HOST}:${port}/postgres`;
-}
-
-function controls(server: ServerProcess, port: number, start: (port: number) => Promise<void>) {
-  return {
-    port,
-    /** Ends it as a crash would. `restart` brings it back. */
-    kill: () => server.kill(),
-    /** Kills it if it runs, and starts it on the same port. */
-    restart: async () => {
-      await server.kill();
-      await start(port);
-    },
-    /** Ends it and removes its folder. */
-    stop: () => server.stop(),
-  };
+function postgresUrl(port: number, database = 'postgres') {
+  return `postgres://postgres@${HOST}:${port}/${database}`;
 }
