@@ -1,9 +1,10 @@
 /** Applies a method wrapper as a standard decorator or under `experimentalDecorators`, to a method or a class. */
 import { isManager } from '../core/contexts.js';
 import { isClass, type Class } from '../core/kinds.js';
-import { describe, expected } from '../core/misuse.js';
+import { expected } from '../core/misuse.js';
 import { isObject } from '../core/thenable.js';
 import type { Method } from './metadata.js';
+import { nameOfKey, refuseOnMethod, selectMethods } from './selection.js';
 import type { Selection, StoredDecorator } from './types.js';
 
 export type Wrap = (method: Method, name: string) => Method;
@@ -22,7 +23,7 @@ interface Site {
   readonly label: string;
 }
 
-export const SELECTION_OPTIONS: readonly string[] = ['only', 'except'];
+export { SELECTION_OPTIONS } from './selection.js';
 
 export function decorator(
   title: string,
@@ -42,14 +43,16 @@ export function decorator(
 
     const wrap = prepare(where);
     if (site.kind === 'class') {
-      // Prepared again for each method, so that an error in a call names that.
-      const wrapEach: Wrap = (method, name) => prepare(`${where}.${name}`)(method, name);
-      wrapMethodsOf(target as Class, selection ?? {}, wrapEach, where);
+      for (const [key, member] of selectMethods(where, target as Class, selection ?? {})) {
+        const name = nameOfKey(key);
+        // Prepared again for each method, so that an error in a call names that.
+        const value = prepare(`${where}.${name}`)(member.value as Method, name);
+        // For an inherited method this adds an override, so the base class stays as it is.
+        Object.defineProperty((target as Class).prototype, key, { ...member, value });
+      }
       return undefined;
     }
-    if (selection?.only !== undefined || selection?.except !== undefined) {
-      throw new TypeError(`${where}: only and except choose among the methods of a class. Remove them here.`);
-    }
+    refuseOnMethod(where, selection ?? {});
     // The declared result is `undefined` because that alone is valid in both dialects.
     if (isObject(context)) return wrap(target as Method, site.name) as never;
     // In place, since helpers such as Nest's `applyDecorators` drop a returned descriptor.
@@ -59,13 +62,26 @@ export function decorator(
   };
 }
 
-/** Whether `args` are those that a standard decorator gets, or a legacy one on a member. */
+/**
+ * Whether `args` are those that a standard decorator gets, or a legacy one on a member. They may be any values of
+ * a user's, so only own properties count: a proxy, such as a tRPC client, answers or throws for every name.
+ */
 export function isDecoratorUse(args: readonly unknown[]): boolean {
-  if (args.length === 2) return isObject(args[1]) && typeof args[1].addInitializer === 'function';
+  if (args.length === 2) return hasOwn(args[1], 'addInitializer') && hasOwn(args[1], 'kind');
   if (args.length !== 3) return false;
   const [target, key, descriptor] = args;
-  const isHolder = isClass(target) || (isObject(target) && Object.hasOwn(target, 'constructor'));
-  return isHolder && !isObject(key) && isObject(descriptor) && 'configurable' in descriptor;
+  if (isObject(key)) return false;
+  // A field or a parameter has no descriptor. A class and two plain values could be a user's own arguments.
+  if (isPrototype(target)) return !isObject(descriptor) || hasOwn(descriptor, 'configurable');
+  return isClass(target) && hasOwn(descriptor, 'configurable');
+}
+
+function hasOwn(value: unknown, key: string): boolean {
+  return isObject(value) && Object.hasOwn(value, key);
+}
+
+function isPrototype(value: unknown): boolean {
+  return hasOwn(value, 'constructor') && typeof (value as object).constructor === 'function';
 }
 
 /** Names what a decorator that got `args` was put on. */
@@ -76,11 +92,14 @@ export function labelOf([target, context, descriptor]: readonly unknown[]): stri
 /** Throws if a function that takes no class was used as `@name`, not `@name(…)`. */
 export function refuseBareUse(title: string, args: readonly unknown[]): void {
   const [target] = args;
-  const isOnClass = args.length === 1 && isClass(target) && !isManager(target.prototype);
-  // A legacy decorator on a field or parameter gets three arguments too, with no descriptor among them.
-  if (isOnClass || isDecoratorUse(args) || (args.length === 3 && isObject(target) && !isObject(args[2]))) {
-    throw new TypeError(`${title} on ${labelOf(args)}: the parentheses are missing. Write ${title}(…).`);
-  }
+  const isOnClass =
+    isClass(target) &&
+    (args.length === 1 ? !isManager(target.prototype) : args.length === 3 && !isObject(args[2]));
+  if (isOnClass || isDecoratorUse(args)) throw missingParentheses(title, args);
+}
+
+export function missingParentheses(title: string, args: readonly unknown[]): TypeError {
+  return new TypeError(`${title} on ${labelOf(args)}: the parentheses are missing. Write ${title}(…).`);
 }
 
 function siteOf(target: unknown, context: unknown, descriptor: unknown): Site | undefined {
@@ -103,40 +122,4 @@ function legacyKindOf(descriptor: unknown): string {
   if (descriptor.get) return 'getter';
   if (descriptor.set) return 'setter';
   return typeof descriptor.value === 'function' ? 'method' : 'field';
-}
-
-function nameOfKey(key: PropertyKey = ''): string {
-  return typeof key === 'symbol' ? `[${key.description ?? ''}]` : String(key);
-}
-
-/** Not the static ones: for those `self` would be the class, and a factory is written for the instance. */
-function wrapMethodsOf(target: Class, { only, except }: Selection, wrap: Wrap, where: string): void {
-  const { prototype } = target;
-  const methodAt = (key: PropertyKey): unknown => Object.getOwnPropertyDescriptor(prototype, key)?.value;
-  const declared = Reflect.ownKeys(prototype).filter(
-    (key) => key !== 'constructor' && typeof methodAt(key) === 'function',
-  );
-  const statics = Object.values(Object.getOwnPropertyDescriptors(target));
-  if (declared.length === 0 && statics.some(({ value }) => typeof value === 'function')) {
-    throw new TypeError(
-      `${where}: this class declares no instance method. Decorate its static methods one by one.`,
-    );
-  }
-  const listed = (option: string, keys: unknown): PropertyKey[] => {
-    if (!Array.isArray(keys)) throw expected(where, `${option} to be an array of method names`, keys);
-    return keys.map((given: PropertyKey) => {
-      const key = typeof given === 'number' ? String(given) : given;
-      if (declared.includes(key)) return key;
-      throw new TypeError(
-        `${where}: ${option} lists ${describe(key)}, which is no instance method that this class declares. ` +
-          `It declares: ${declared.map((name) => nameOfKey(name)).join(', ') || 'none'}.`,
-      );
-    });
-  };
-
-  const chosen = new Set(listed('only', only ?? declared));
-  for (const key of listed('except', except ?? [])) chosen.delete(key);
-  for (const key of chosen) {
-    Object.defineProperty(prototype, key, { value: wrap(methodAt(key) as Method, nameOfKey(key)) });
-  }
 }

@@ -48,6 +48,8 @@ export interface Selection<Name = PropertyKey> {
   readonly only?: readonly Name[];
   /** On a class: leave these methods as they are. */
   readonly except?: readonly Name[];
+  /** On a class: also decorate the methods that it inherits. The base class stays as it is. @default false */
+  readonly inherited?: boolean;
 }
 export type SelectionAt<T, C> = Selection<keyof SelfAt<T, C>>;
 
@@ -99,15 +101,40 @@ type NoObservable = WhenMethodReturns<never, undefined> &
  */
 export type StoredDecorator = (target: unknown, context?: unknown, descriptor?: unknown) => undefined;
 
-/** `Given` is what the call may give in place of the method's result, and `Fix` what to do if it doesn't fit. */
-export type Decorator<T, C, D, Async = false, Given = never, Fix = never> = unknown extends T
+type CheckCall<T, C, D, Needed extends Call, Next> = Call extends Needed
+  ? Next
+  : Returns<SelfOf<T, C>> extends Returns<Needed['self']>
+    ? Returns<ArgsOf<MethodOf<T, C, D>>> extends Returns<Needed['args']>
+      ? Next
+      : { error: 'This decorator needs a method with other parameters'; needs: Needed['args'] }
+    : { error: 'This decorator needs public members that the class lacks'; needs: Needed['self'] };
+
+/**
+ * `Given` is what the call may give in place of the method's result, and `Fix` what to do if it doesn't fit.
+ * `Needed` is the `Call` that the factory was written for.
+ */
+export type Decorator<
+  T,
+  C,
+  D,
+  Async = false,
+  Given = never,
+  Fix = never,
+  Needed extends Call = Call,
+> = unknown extends T
   ? StoredDecorator
   : NoObservable &
       ((
         target: T,
         context?: C,
         descriptor?: D,
-      ) => CheckAsync<MethodOf<T, C, D>, Async, CheckSubstitute<MethodOf<T, C, D>, Given, Fix>>);
+      ) => CheckCall<
+        T,
+        C,
+        D,
+        Needed,
+        CheckAsync<MethodOf<T, C, D>, Async, CheckSubstitute<MethodOf<T, C, D>, Given, Fix>>
+      >);
 
 /** The decorator for the context, or list of contexts, `M`. */
 export type DecoratorFor<T, C, D, M, Fallback = undefined> = Decorator<
