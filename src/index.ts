@@ -47,3 +47,4 @@ export { fencingToken, lock } from './locking/lock.js';
 export { locked } from './locking/locked.js';
 export type { Lease, LockProvider } from './locking/provider.js';
 export { Mutex, Semaphore } from './locking/semaphore.js';
+export { defineDecorator, type DefinedDecorator } from './decorators/define-decorator.js';
