@@ -42,13 +42,4 @@ export class LockLostError extends Error {
   readonly code = 'ERR_LOCK_LOST';
 }
 
-/**
- * Waiting would close a cycle of holders in this process that wait for each other. The body didn't run.
- *
- * @example
- * const isDeadlock = (error: unknown) => error instanceof DeadlockError;
- */
-export class DeadlockError extends Error {
-  override readonly name = 'DeadlockError';
-  readonly code = 'ERR_DEADLOCK';
-}
+export { DeadlockError } from '../scope/wait-graph.js';

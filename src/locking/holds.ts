@@ -13,7 +13,7 @@ import type { UnitOfWork } from '../scope/unit-of-work.js';
 import type { Subject } from './keys.js';
 import type { Poller } from './poller.js';
 import type { HeldLease, LockProvider } from './provider.js';
-import { Queue } from './queue.js';
+import { Queue } from '../scope/queue.js';
 
 export class KeyQueue extends Queue {
   /** The hold that has the turn. */
@@ -133,7 +133,7 @@ export class Hold {
     if (turn) {
       turn.front = undefined;
       turn.release();
-      if (!parent && turn.isIdle) this.table.delete(this.key);
+      if (!parent && turn.available > 0) this.table.delete(this.key);
     }
     return parent;
   }

@@ -4,7 +4,7 @@ import type { AsyncContextManager, Call } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
 import { currentCancellation } from '../scope/cancellation.js';
 import { checkWaitOptions, Patience, WAIT_OPTIONS, type WaitOptions } from './patience.js';
-import { Queue } from './queue.js';
+import { Queue } from '../scope/queue.js';
 
 /**
  * Lets a fixed number of bodies run at a time, first come first served. It is not re-entrant.

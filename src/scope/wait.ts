@@ -1,3 +1,4 @@
+import { ignore } from '../core/thenable.js';
 import { Cancellation } from './cancellation.js';
 
 /** Begins a wait, and gives the function that withdraws from it. It must not settle before it returns. */
@@ -8,7 +9,7 @@ export function waitFor<T>(
   start: StartWait<T>,
   ms: number,
   timedOut: () => unknown,
-  cancellation: Cancellation | undefined,
+  cancellation?: Cancellation,
 ): Promise<T> {
   if (ms === Infinity && !cancellation) return new Promise(start);
   return new Promise((resolve, reject) => {
@@ -40,4 +41,16 @@ export function waitFor<T>(
       fail(error);
     }
   });
+}
+
+/** `waitFor`, for a promise: settles as `pending` does, unless the time passes or the abort comes first. */
+export function withTimeLimit<T>(
+  pending: PromiseLike<T>,
+  ms: number,
+  timedOut: () => unknown,
+  cancellation?: Cancellation,
+): Promise<T> {
+  // After an abort that has come already, nothing else would handle its rejection.
+  if (cancellation) pending.then(undefined, ignore);
+  return waitFor((resolve, reject) => (pending.then(resolve, reject), ignore), ms, timedOut, cancellation);
 }
