@@ -4,6 +4,7 @@ import { RESUME, type Resume } from '../core/runner-body.js';
 import { adopt, ignore, isThenable } from '../core/thenable.js';
 import { markOf, withMark } from './callback-mark.js';
 import { Cancellation, currentCancellation, withCancellation } from './cancellation.js';
+import { abandonmentIn, withAbandonment } from './left-behind.js';
 import { lockOwnerIn, type LockOwner } from './lock-owner.js';
 import { currentScope, runInScopeIfUsed, type Scope } from './storage.js';
 
@@ -17,7 +18,8 @@ export class CallbackRun {
   /** Not the run itself: detached work keeps the mark, and must not keep the caller's scope with it. */
   private readonly mark = {};
   private readonly callbackScope = withMark(this.mark, this.callerScope);
-  private readonly running = new Set<Cancellation>();
+  /** For each body that is running, the function that aborts it. */
+  private readonly running = new Set<(error: unknown) => void>();
   private failure: Failure | undefined;
 
   constructor(
@@ -46,7 +48,7 @@ export class CallbackRun {
 
   private fail(error: unknown): never {
     this.failure = { error };
-    for (const cancellation of this.running) cancellation.abort(error);
+    for (const abort of this.running) abort(error);
     throw error;
   }
 
@@ -56,16 +58,23 @@ export class CallbackRun {
 
     const releases = runningOwners(scope).map((owner) => owner.retain());
     const cancellation = new Cancellation(currentCancellation(scope));
-    if (this.failure) cancellation.abort(this.failure.error);
-    this.running.add(cancellation);
+    const abandonment = new Cancellation(abandonmentIn(scope));
+    const abort = (error: unknown): void => {
+      abandonment.abort(error);
+      cancellation.abort(error);
+    };
+    if (this.failure) abort(this.failure.error);
+    this.running.add(abort);
     const end = (): void => {
-      this.running.delete(cancellation);
+      this.running.delete(abort);
+      abandonment.end();
       cancellation.endButForSignal();
       for (const release of releases) release();
     };
 
     // Without this run's mark, in case the body itself wakes the queue that holds its next attempt.
-    const bodyScope = withCancellation(cancellation, withMark(markOf(this.callerScope), scope));
+    const unmarked = withMark(markOf(this.callerScope), scope);
+    const bodyScope = withCancellation(cancellation, withAbandonment(abandonment, unmarked));
     let result: unknown;
     try {
       result = runInScopeIfUsed(bodyScope, () => this.body(value));
