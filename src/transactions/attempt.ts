@@ -1,48 +1,64 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
-import { currentScope, runInScope, runWithEntry, withEntry } from '../scope/storage.js';
+import { currentScope, runInScope, withEntry } from '../scope/storage.js';
 import { withUnit, type UnitOfWork } from '../scope/unit-of-work.js';
+import { hasCode } from './causes.js';
 import { Connection } from './connection.js';
-import type { Database } from './database.js';
+import { currentContext, firstOpen, nearestContext } from './context.js';
+import type { Participant, TransactionContext } from './context.js';
 import { DriverCall } from './driver-call.js';
+import type { Guard } from './driver.js';
 import { AfterCommitError, CommitUnknownError, rolledBack } from './errors.js';
-import { Level, type Verdict } from './level.js';
+import { runCommitHooks, runRollbackHooks } from './hooks.js';
+import type { TransactionManager } from './manager.js';
 import type { TransactionOptions } from './options.js';
-import { placeIn, type Participant, type Place } from './place.js';
-import { isConflict } from './sql.js';
+import { Transaction, type Outcome } from './transaction.js';
 
-/** One attempt at an outermost transaction, from the wait for its connection to its after-commit hooks. */
-export class Attempt implements Participant, UnitOfWork {
-  readonly level: Level;
+/** One attempt at an outermost transaction, from the wait for its connection to its hooks. */
+export class Attempt implements Participant, TransactionContext, UnitOfWork {
+  readonly transaction: Transaction;
+  readonly database: object;
   readonly cancellation = new Cancellation(currentCancellation());
+  suspended: TransactionContext | undefined;
   private readonly driverCall: DriverCall;
   private readonly releases: ((hasFailed: boolean) => Promise<void>)[] = [];
 
+  /** @param method `Class.method`, for errors. */
   constructor(
-    readonly database: Database,
-    suspended: Place | undefined,
+    private readonly manager: TransactionManager,
     private readonly options: TransactionOptions,
+    readonly method: string,
   ) {
-    this.level = new Level(new Connection(options.isolation, database.maxWaitMs, suspended));
-    this.driverCall = new DriverCall(database, this.level);
+    this.database = manager.key;
+    this.suspended = firstOpen(nearestContext(manager.key));
+    this.transaction = new Transaction(new Connection(manager.rules, options.isolation, manager.maxWaitMs));
+    this.driverCall = new DriverCall(manager.driver, this.transaction, method);
+  }
+
+  get handle(): unknown {
+    return this.transaction.connection.handle;
   }
 
   get isOpen(): boolean {
-    return this.level.isLive;
+    return this.transaction.isActive;
   }
 
   onEnd(release: (hasFailed: boolean) => Promise<void>): void {
     this.releases.push(release);
   }
 
-  async begin(where: string): Promise<this> {
+  async begin(): Promise<this> {
+    let stopTracking: (() => void) | undefined;
     try {
-      await this.driverCall.begin((statement, sql) => this.guard(statement, sql), this.cancellation, where);
+      stopTracking = this.suspended && this.manager.trackWait(this.suspended, this.method);
+      await this.driverCall.begin(this.guard, this.options.readOnly, this.cancellation);
       return this;
     } catch (error) {
       this.cancellation.end();
       throw error;
+    } finally {
+      stopTracking?.();
     }
   }
 
@@ -52,58 +68,62 @@ export class Attempt implements Participant, UnitOfWork {
   }
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
-    const { level } = this;
-    const verdict = this.unlessAborted(
-      await level.judge(asOwnFailure(bodyFailure), result, this.options.rollbackIf),
-    );
-    const { keep: hasCommitted, failure } = await this.driverCall.finish(verdict);
-    level.end(hasCommitted ? 'kept' : 'undone');
-    this.cancellation.end();
+    const { transaction, database: key } = this;
+    const prepared = await transaction.prepare(asOwnFailure(bodyFailure), result, this.options.rollbackIf);
+    const { commits, failure } = await this.driverCall.finish(this.unlessAborted(prepared));
+    const isUnknown = failure?.error instanceof CommitUnknownError;
+    this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
 
     const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
+    // Taken out, since a timer that the body set keeps this attempt in memory.
+    const afterCommit = transaction.afterCommit.splice(0);
+    const afterRollback = transaction.afterRollback.splice(0);
+    if (transaction.state === 'rolled back' && afterRollback.length > 0) {
+      await runRollbackHooks(afterRollback, key, { suspended: this.suspended });
+    }
     if (failure) throw releaseErrors.reduce(chain, failure.error);
-    if (hasCommitted && level.hooks.length > 0) await this.runHooks(result);
+    if (commits && afterCommit.length > 0) {
+      // A call that nobody awaited may have outlived the transaction that it came from.
+      const caller = currentContext(key);
+      const context = (): unknown => (caller?.transaction.isActive ? caller : { suspended: this.suspended });
+      await runCommitHooks(afterCommit, key, context, result);
+    }
   }
 
   /** Whether it is known to have rolled back, over something that another attempt may not meet. */
   lostConflict(error: unknown): boolean {
-    if (this.level.state !== 'undone' || error instanceof CommitUnknownError) return false;
+    const { state, failedStatement, connection } = this.transaction;
     // The body may have put an error of its own in place of the statement's.
-    return isConflict(error) || isConflict(this.level.failedStatement?.error);
+    const errors = [error, failedStatement?.error, connection.lost?.error];
+    const isConflict = (each: unknown): boolean =>
+      each !== undefined && (hasCode(each, 'ERR_DEADLOCK') || connection.rules.isConflict(each));
+    return state === 'rolled back' && errors.some(isConflict);
   }
 
-  /** A statement belongs to the level of the code that sends it, whichever level gave out the handle. */
-  private guard<T>(statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
-    let place = placeIn(this.database);
-    while (place && place.level.connection !== this.level.connection)
-      place = place.level.connection.suspended;
-    if (place?.level.isLive) place.noteWork?.();
-    return (place ?? this).level.runStatement(statement, sql);
+  /** A statement belongs to the savepoint of the code that sends it, whichever call was given the handle. */
+  private readonly guard: Guard = (statement, sql) => {
+    let context = nearestContext(this.database);
+    while (context && context.transaction.root !== this.transaction) context = context.suspended;
+    context ??= this;
+    if (context.transaction.isActive) context.noteWork?.();
+    return context.transaction.runStatement(statement, sql, context.cancellation?.inForce());
+  };
+
+  /** Every attempt that has begun ends here, once the server has answered. */
+  private settle(state: 'committed' | 'rolled back' | 'unknown'): void {
+    this.transaction.end(state);
+    this.cancellation.end();
+    this.suspended = firstOpen(this.suspended);
   }
 
-  private unlessAborted(verdict: Verdict): Verdict {
-    const aborted = verdict.keep && this.cancellation.check();
-    return aborted ? { keep: false, failure: aborted } : verdict;
+  private unlessAborted(outcome: Outcome): Outcome {
+    const aborted = outcome.commits && this.cancellation.check();
+    return aborted ? { commits: false, failure: aborted } : outcome;
   }
 
   private async releaseAll(hasFailed: boolean): Promise<unknown[]> {
-    const releases = await Promise.allSettled(this.releases.map((release) => release(hasFailed)));
+    const releases = await Promise.allSettled(this.releases.splice(0).map((release) => release(hasFailed)));
     return releases.flatMap((release): unknown[] => (release.status === 'rejected' ? [release.reason] : []));
-  }
-
-  private async runHooks(result: unknown): Promise<void> {
-    const errors: unknown[] = [];
-    const { suspended } = this.level.connection;
-    for (const hook of this.level.hooks) {
-      try {
-        // A call that nobody awaited may have outlived the transaction that it came from.
-        const place = suspended?.level.isLive ? suspended : undefined;
-        await runWithEntry(this.database, place, async () => await hook());
-      } catch (error) {
-        errors.push(error);
-      }
-    }
-    if (errors.length > 0) throw new AfterCommitError(errors, result);
   }
 }
 

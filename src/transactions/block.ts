@@ -2,14 +2,12 @@
 import { run } from '../core/engine.js';
 import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
-import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
+import { isThenable } from '../core/thenable.js';
 import { Attempt } from './attempt.js';
-import type { Database } from './database.js';
-import { ISOLATIONS } from './driver.js';
-import { JoinedCall } from './joined-call.js';
+import type { Participant } from './context.js';
+import type { TransactionManager } from './manager.js';
 import type { TransactionOptions } from './options.js';
-import { placeIn, placeOfLateCall, type Participant, type Place } from './place.js';
-import { Savepoint } from './savepoint.js';
+import { participate } from './propagation.js';
 
 const FIRST_BACKOFF_MS = 4;
 const MAX_BACKOFF_MS = 200;
@@ -17,27 +15,24 @@ const MAX_BACKOFF_MS = 200;
 export class Block implements AsyncContextManager {
   participant: Participant | undefined;
   private isEntered = false;
-  private cancellation: Cancellation | undefined;
 
   constructor(
-    private readonly database: Database,
+    private readonly manager: TransactionManager,
     private readonly options: TransactionOptions,
   ) {}
 
-  /** Joining takes no tick, so a call that nobody awaits, such as an event handler, starts inside its caller. */
   enter(call?: Call): unknown {
     if (this.isEntered) return Promise.reject(reused('transaction', call));
+    let joining: Participant | Promise<Participant>;
+    try {
+      joining = participate(this.manager, this.options, nameOf(call, 'db.transaction'));
+    } catch (error) {
+      return Promise.reject(error);
+    }
     this.isEntered = true;
-    this.cancellation = currentCancellation();
-    const where = nameOf(call, 'db.transaction');
-    const place = placeIn(this.database);
-    const joining =
-      !place || place.level.isLive
-        ? this.takePart(place, where)
-        : placeOfLateCall(place).then((present) => this.takePart(present, where));
-    if (!(joining instanceof Promise)) return this.entered(joining);
+    if (!isThenable(joining)) return (this.participant = joining).handle;
     return joining.then(
-      (participant) => this.entered(participant),
+      (participant) => (this.participant = participant).handle,
       (error: unknown) => {
         this.isEntered = false;
         throw error;
@@ -51,47 +46,20 @@ export class Block implements AsyncContextManager {
 
   exit(failure?: Failure, result?: unknown): Promise<void> {
     this.isEntered = false;
-    const participant = this.participant as Participant;
-    // An inner call's end stands for its commit: a body that stops at an abort must not have its half kept.
-    const aborted = !failure && !(participant instanceof Attempt) && this.cancellation?.check();
-    if (!aborted) return participant.end(failure, result);
-    return participant.end(aborted, undefined).then(() => Promise.reject(aborted.error));
-  }
-
-  private entered(participant: Participant): unknown {
-    this.participant = participant;
-    return participant.level.connection.handle;
-  }
-
-  private takePart(place: Place | undefined, where: string): Participant | Promise<Participant> {
-    const { database, options } = this;
-    const { propagation, isolation } = options;
-    if (!place || propagation === 'new') return new Attempt(database, place, options).begin(where);
-
-    // Where none was asked for, PostgreSQL's default is assumed.
-    const { isolation: enclosing = 'read committed' } = place.level.connection;
-    if (isolation && ISOLATIONS.indexOf(isolation) > ISOLATIONS.indexOf(enclosing)) {
-      const fix = `Ask for it on the outermost call, or use propagation: 'new'.`;
-      return Promise.reject(
-        new TypeError(`${where}: needs ${isolation}, but the enclosing transaction is ${enclosing}. ${fix}`),
-      );
-    }
-    return propagation === 'savepoint'
-      ? Savepoint.open(database, place, options, where)
-      : new JoinedCall(database, place, options);
+    return (this.participant as Participant).end(failure, result);
   }
 }
 
 /** Only a runner can run its body again. */
 export function retrying(
-  database: Database,
+  manager: TransactionManager,
   options: TransactionOptions,
   retries: number,
 ): Runner<unknown, true> {
   return {
     async [RUN](body, call) {
       for (let retried = 0; ; retried++) {
-        const block = new Block(database, options);
+        const block = new Block(manager, options);
         try {
           return await run(block, body, call);
         } catch (error) {

@@ -1,27 +1,68 @@
-import type { Execute, Isolation } from './driver.js';
-import type { Place } from './place.js';
+import type { Failure } from '../core/protocol.js';
+import { ignore } from '../core/thenable.js';
+import { withTimeLimit } from '../core/time-limit.js';
+import type { DatabaseRules, Execute, Interrupts, Isolation } from './driver.js';
+import { rolledBack } from './errors.js';
+import { Queue } from './queue.js';
+
+const FIRST_RECANCEL_MS = 50;
 
 /** The connection of one attempt at a transaction. */
 export class Connection {
   handle: unknown;
+  /** Where the driver's router sends this transaction's statements. */
+  route: unknown;
   execute: Execute | undefined;
-  /** Fulfils when every statement sent so far has been answered. */
-  busy: Promise<void> | undefined;
+  interrupts: Interrupts | undefined;
+  /** What ended the transaction on the server. A statement sent after that would commit by itself. */
+  lost: Failure | undefined;
+  /** One statement at a time, so that each can still be refused when its turn comes. */
+  readonly queue = new Queue(Infinity, () => new Error());
 
-  /** @param suspended The place in the enclosing transaction, under `propagation: 'new'`. */
   constructor(
+    readonly rules: DatabaseRules,
     readonly isolation: Isolation | undefined,
     readonly maxWaitMs: number,
-    readonly suspended: Place | undefined,
   ) {}
 
-  /** Runs `statement` after those before it, so that it can still be refused when its turn comes. */
-  inOrder<T>(statement: () => PromiseLike<T>): Promise<T> {
-    const answer = this.busy ? this.busy.then(statement) : Promise.resolve(statement());
-    const done = (): void => {
-      if (this.busy === busy) this.busy = undefined;
+  /** Runs `step` once the statements before it have been answered. */
+  async inTurn<T>(step: () => PromiseLike<T> | T): Promise<T> {
+    const turn = this.queue.take();
+    if (turn) await turn;
+    try {
+      return await step();
+    } finally {
+      this.queue.release();
+    }
+  }
+
+  refuseIfLost(): void {
+    if (this.lost) throw rolledBack('a statement failed, and took the whole transaction with it', this.lost);
+  }
+
+  /**
+   * Cancels the running statement, and gives the function to call when that has been answered. The function's
+   * promise fulfils once no request is under way that could hit the next statement.
+   */
+  cancelStatement(): () => Promise<void> {
+    let isAnswered = false;
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    const cancel = async (pauseMs: number): Promise<void> => {
+      try {
+        const late = (): Error => new Error('The server did not answer a request to cancel a statement.');
+        await withTimeLimit(Promise.resolve(this.interrupts?.cancel?.()), this.maxWaitMs, late);
+        // The server ignores a request that overtakes its statement.
+        if (!isAnswered) timer = setTimeout(() => void (request = cancel(pauseMs * 2)), pauseMs);
+      } catch (error) {
+        this.lost ??= { error };
+        this.interrupts?.destroy();
+      }
     };
-    const busy = (this.busy = answer.then(done, done));
-    return answer;
+    let request = cancel(FIRST_RECANCEL_MS);
+    return () => {
+      isAnswered = true;
+      clearTimeout(timer);
+      return request.catch(ignore);
+    };
   }
 }

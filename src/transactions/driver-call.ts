@@ -3,87 +3,110 @@ import type { Failure } from '../core/protocol.js';
 import { ignore } from '../core/thenable.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import { waitFor } from '../scope/wait.js';
-import type { Database } from './database.js';
-import type { BeginOptions, Execute } from './driver.js';
+import { SET_READ_ONLY } from './defaults.js';
+import type { BeginOptions, Driver, Execute, Guard } from './driver.js';
 import {
   AfterCommitError,
   CommitUnknownError,
   PoolExhaustedError,
   TransactionRolledBackError,
 } from './errors.js';
-import type { Level, Verdict } from './level.js';
-import { isRefusal } from './sql.js';
+import type { Outcome, Transaction } from './transaction.js';
+
+/** What the callback throws to make the driver roll back. Only the driver sees it. */
+class RollbackRequest extends Error {
+  override readonly message = 'The transaction is rolling back.';
+}
 
 /**
- * Splits the driver's one callback into a begin and a finish: the callback only waits for the verdict. So a
+ * Splits the driver's one callback into a begin and a finish: the callback only waits for the decision. So a
  * transaction can surround a generator or a subscription, and no library gets to replace the body's error.
  */
 export class DriverCall {
-  private decide: (keep: boolean) => void = ignore;
+  private decide: (commits: boolean) => void = ignore;
   private readonly decision = new Promise<boolean>((resolve) => (this.decide = resolve));
-  /** What the callback throws to make the driver roll back. */
-  private rollbackRequest: Error | undefined;
+  private isAbandoned = false;
   /** How the driver's `begin` settled. */
   private settled: Promise<Failure | undefined> | undefined;
 
   constructor(
-    private readonly database: Database,
-    private readonly level: Level,
+    private readonly driver: Driver<unknown>,
+    private readonly transaction: Transaction,
+    private readonly method: string,
   ) {}
 
-  async begin(guard: BeginOptions['guard'], cancellation: Cancellation, where: string): Promise<void> {
-    const { database, level } = this;
-    const stopTracking = database.trackWait(level.connection, where);
-    try {
-      await waitFor<undefined>(
-        (resolve, reject) => {
-          // Through a promise, since a driver may call back at once and a wait must not end before it has begun.
-          new Promise<undefined>((begun, failed) => {
-            this.settled = this.callDriver(guard, begun, failed);
-          }).then(resolve, reject);
-          // A connection that comes after all goes straight back.
-          return () => this.decide(false);
-        },
-        database.maxWaitMs,
-        () =>
-          new PoolExhaustedError(
-            `${where}: got no connection within ${database.maxWaitMs} ms (maxWaitMs). The pool is exhausted, or the database doesn't answer.`,
-          ),
-        cancellation,
-      );
-    } finally {
-      stopTracking();
-    }
+  begin(guard: Guard, readOnly: boolean | undefined, cancellation: Cancellation): Promise<undefined> {
+    const { maxWaitMs } = this.transaction.connection;
+    return waitFor<undefined>(
+      (resolve, reject) => {
+        // Through a promise, since a driver may call back at once and a wait must not end before it has begun.
+        new Promise<undefined>((begun, failed) => {
+          this.settled = this.callDriver(this.optionsFor(guard, readOnly), begun, failed);
+        }).then(resolve, reject);
+        return () => this.abandon();
+      },
+      maxWaitMs,
+      () =>
+        new PoolExhaustedError(
+          `${this.method}: got no connection within ${maxWaitMs} ms (maxWaitMs). The pool is exhausted, or the database doesn't answer.`,
+        ),
+      cancellation,
+    );
   }
 
   /** Commits or rolls back, and tells how that went. */
-  async finish(verdict: Verdict): Promise<Verdict> {
-    const { keep, failure } = verdict;
-    const { busy } = this.level.connection;
-    if (busy) await busy;
-    this.decide(keep);
+  async finish(intended: Outcome): Promise<Outcome> {
+    const { commits, failure } = intended;
+    const { connection, afterCommit } = this.transaction;
+    const turn = connection.queue.take();
+    if (turn) await turn;
+    this.decide(commits);
+    connection.queue.release();
     const problem = await this.settled;
-    if (!problem || (!keep && problem.error === this.rollbackRequest)) return verdict;
-    // A failed rollback has kept nothing either.
-    if (!keep) return { keep, failure: failure && { error: chain(failure.error, problem.error) } };
+    if (!problem || problem.error instanceof RollbackRequest) return intended;
 
     const { error } = problem;
+    if (error instanceof CommitUnknownError) return { commits: false, failure: problem };
+    // A failed rollback has kept nothing either.
+    if (!commits) return { commits, failure: failure && { error: chain(failure.error, error) } };
     if (error instanceof AfterCommitError) {
-      this.level.hooks.unshift(() => Promise.reject(error.cause));
-      return verdict;
+      afterCommit.unshift(() => Promise.reject(error.cause));
+      return intended;
     }
-    if (error instanceof TransactionRolledBackError || isRefusal(error))
-      return { keep: false, failure: problem };
+    if (error instanceof TransactionRolledBackError || connection.rules.isCommitRefusal(error))
+      return { commits: false, failure: problem };
     const message = 'COMMIT got no clear answer, so the transaction may or may not have committed.';
-    return { keep: false, failure: { error: new CommitUnknownError(message, { cause: error }) } };
+    return { commits: false, failure: { error: new CommitUnknownError(message, { cause: error }) } };
+  }
+
+  /** A connection that comes after all goes straight back. One that is silent would never leave the pool. */
+  private abandon(): void {
+    this.isAbandoned = true;
+    this.decide(false);
+    this.transaction.connection.interrupts?.destroy();
+  }
+
+  private optionsFor(guard: Guard, readOnly: boolean | undefined): BeginOptions {
+    const { connection } = this.transaction;
+    return {
+      isolation: connection.isolation,
+      readOnly,
+      guard,
+      onConnect: (interrupts) => {
+        if (this.isAbandoned) throw new RollbackRequest();
+        connection.interrupts = interrupts;
+      },
+      setRoute: this.driver.router && ((target) => void (connection.route = target)),
+    };
   }
 
   private async callDriver(
-    guard: BeginOptions['guard'],
+    options: BeginOptions,
     begun: (nothing: undefined) => void,
     failed: (error: unknown) => void,
   ): Promise<Failure | undefined> {
-    const { connection } = this.level;
+    const { driver, transaction } = this;
+    const { connection } = transaction;
     let hasRun = false;
     const run = async (handle: unknown, execute?: Execute): Promise<void> => {
       if (hasRun)
@@ -91,21 +114,26 @@ export class DriverCall {
       hasRun = true;
       connection.handle = handle;
       connection.execute = execute;
+      if (options.readOnly && !driver.beginsReadOnly) {
+        if (!execute) throw new TypeError(`${this.method}: this driver has no read-only transactions.`);
+        await execute(SET_READ_ONLY);
+      }
       begun(undefined);
-      if (!(await this.decision))
-        throw (this.rollbackRequest = new Error('The transaction is rolling back.'));
+      if (!(await this.decision)) throw new RollbackRequest();
     };
 
     let problem: Failure | undefined;
     try {
-      await this.database.driver.begin(run, { isolation: connection.isolation, guard });
+      await driver.begin(run, options);
     } catch (error) {
       problem = { error };
     }
-    if (this.level.state === 'open') {
+    // The connection is someone else's now.
+    connection.interrupts = undefined;
+    if (transaction.state === 'active') {
       // It didn't begin, or the driver ended it while the body was running.
       failed(problem ? problem.error : new TypeError("A driver's begin must call run, and wait for it."));
-      this.level.doom('its driver ended it early', problem);
+      transaction.setRollbackOnly('its driver ended it early', problem);
     }
     return problem;
   }

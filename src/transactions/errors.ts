@@ -72,3 +72,17 @@ export function rolledBack(why: string, reason?: { readonly error: unknown }): T
     reason && { cause: reason.error },
   );
 }
+
+export function endedError(): TransactionEndedError {
+  return new TransactionEndedError(
+    'This work outlived its transaction. Await it inside the transaction, or start it with detached() to run ' +
+      'it outside.',
+  );
+}
+
+export function refusedStatementError(keyword: string): TypeError {
+  return new TypeError(
+    `${keyword} can't be sent through a transaction's handle, since it would begin or end a transaction. ` +
+      `To nest, use db.transaction({ propagation: 'savepoint' }); to roll back, throw.`,
+  );
+}

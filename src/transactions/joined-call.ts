@@ -1,24 +1,34 @@
 import type { Failure } from '../core/protocol.js';
+import { currentCancellation } from '../scope/cancellation.js';
 import { runWithEntry } from '../scope/storage.js';
-import type { Level } from './level.js';
+import type { Participant, TransactionContext } from './context.js';
 import type { TransactionOptions } from './options.js';
-import type { Participant, Place } from './place.js';
+import type { Transaction } from './transaction.js';
 
 /**
- * A call that takes part in the enclosing level. From its first use of the transaction, the level waits for it
- * even if its caller doesn't. One that hasn't used it by the end is late work, and is refused as a whole.
+ * A call that takes part in the enclosing transaction or savepoint. From its first use of that, the commit waits
+ * for it even if its caller doesn't. One that hasn't used it by the end is late work, and is refused as a whole.
  */
-export class JoinedCall implements Participant {
-  readonly level: Level;
+export class JoinedCall implements Participant, TransactionContext {
+  readonly transaction: Transaction;
+  readonly cancellation = currentCancellation();
   private isWorking = false;
   private hasEnded = false;
 
   constructor(
-    private readonly database: object,
-    private readonly outer: Place,
+    private readonly key: object,
+    private readonly outer: TransactionContext,
     private readonly options: TransactionOptions,
   ) {
-    this.level = outer.level;
+    this.transaction = outer.transaction;
+  }
+
+  get handle(): unknown {
+    return this.transaction.connection.handle;
+  }
+
+  get suspended(): TransactionContext | undefined {
+    return this.outer.suspended;
   }
 
   get isInJoinedCall(): boolean {
@@ -28,26 +38,30 @@ export class JoinedCall implements Participant {
   noteWork(): void {
     if (this.isWorking) return;
     this.isWorking = true;
-    if (!this.hasEnded) this.level.startWork();
+    if (!this.hasEnded) this.transaction.startWork();
     this.outer.noteWork?.();
   }
 
   around<R>(body: () => R): R {
-    return runWithEntry(this.database, this, body);
+    return runWithEntry(this.key, this, body);
   }
 
   async end(failure: Failure | undefined, result: unknown): Promise<void> {
+    const { transaction } = this;
     const { rollbackIf } = this.options;
     try {
-      if (failure) this.level.doom('a call that joined it failed', failure);
-      else if (rollbackIf && (await rollbackIf(result)))
-        this.level.doom('rollbackIf asked for it in a joined call');
+      if (failure) return transaction.setRollbackOnly('a call that joined it failed', failure);
+      // Its end stands for its commit: a body that stops at an abort must not have its half kept.
+      const aborted = this.cancellation?.check();
+      if (aborted) throw aborted.error;
+      if (rollbackIf && (await rollbackIf(result)))
+        transaction.setRollbackOnly('rollbackIf asked for it in a joined call');
     } catch (error) {
-      this.level.doom('a call that joined it failed', { error });
+      transaction.setRollbackOnly('a call that joined it failed', { error });
       throw error;
     } finally {
       this.hasEnded = true;
-      if (this.isWorking) this.level.finishWork();
+      if (this.isWorking) transaction.finishWork();
     }
   }
 }

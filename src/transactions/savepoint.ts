@@ -1,81 +1,113 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
+import { currentCancellation } from '../scope/cancellation.js';
 import { runWithEntry } from '../scope/storage.js';
-import type { Execute } from './driver.js';
-import { Level } from './level.js';
+import type { Participant, TransactionContext } from './context.js';
+import { runRollbackHooks } from './hooks.js';
 import type { TransactionOptions } from './options.js';
-import type { Participant, Place } from './place.js';
+import { Transaction } from './transaction.js';
+
+type Command = 'create' | 'release' | 'rollBack';
+
+const NAMES = { create: 'SAVEPOINT', release: 'RELEASE SAVEPOINT', rollBack: 'ROLLBACK TO SAVEPOINT' };
 
 let lastId = 0;
 
-/** A call whose writes can be undone alone. A connection has one line of savepoints, so all else waits for it. */
-export class Savepoint implements Participant {
-  readonly level: Level;
-  private readonly name = `context_decorators_${++lastId}`;
+/** A call whose writes can be undone alone. A connection has one stack of savepoints, so all else waits for it. */
+export class Savepoint implements Participant, TransactionContext {
+  readonly transaction: Transaction;
+  readonly cancellation = currentCancellation();
+  private readonly parent: Transaction;
+  private readonly send: (command: Command) => PromiseLike<unknown>;
 
-  private constructor(
-    private readonly database: object,
-    private readonly parent: Level,
-    private readonly execute: Execute,
+  constructor(
+    private readonly key: object,
+    private readonly outer: TransactionContext,
     private readonly options: TransactionOptions,
-  ) {
-    this.level = new Level(parent.connection, parent);
-  }
-
-  static async open(
-    database: object,
-    place: Place,
-    options: TransactionOptions,
     where: string,
-  ): Promise<Savepoint> {
-    const parent = place.level;
-    const { execute } = parent.connection;
+  ) {
+    const { connection } = (this.parent = outer.transaction);
+    const { execute, rules } = connection;
+    const { savepoints } = rules;
+    if (!savepoints) {
+      throw new TypeError(`${where}: this database has no savepoints. Use propagation: 'join' or 'new'.`);
+    }
     if (!execute) {
       throw new TypeError(
         `${where}: this driver has no savepoints. Its begin must call run(handle, execute).`,
       );
     }
-    const savepoint = new Savepoint(database, parent, execute, options);
-    place.noteWork?.();
-    await parent.openSavepoint();
+    const name = `context_decorators_${++lastId}`;
+    this.send = (command) => execute(savepoints[command](name));
+    this.transaction = new Transaction(connection, this.parent);
+  }
+
+  get handle(): unknown {
+    return this.transaction.connection.handle;
+  }
+
+  get suspended(): TransactionContext | undefined {
+    return this.outer.suspended;
+  }
+
+  async begin(): Promise<this> {
+    this.outer.noteWork?.();
+    await this.parent.openSavepoint();
     try {
-      await savepoint.command('SAVEPOINT');
+      await this.command('create');
     } catch (error) {
-      parent.closeSavepoint();
+      this.parent.closeSavepoint();
       throw error;
     }
-    return savepoint;
+    return this;
   }
 
   around<R>(body: () => R): R {
-    return runWithEntry(this.database, this, body);
+    return runWithEntry(this.key, this, body);
   }
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
-    const { level, parent } = this;
-    const { keep, failure } = await level.judge(bodyFailure, result, this.options.rollbackIf);
+    const { transaction, parent } = this;
+    // Its end stands for its commit: a body that stops at an abort must not have its half kept.
+    const stopped = bodyFailure ?? this.cancellation?.check();
+    const { commits, failure } = await transaction.prepare(stopped, result, this.options.rollbackIf);
     try {
-      if (!keep) await this.command('ROLLBACK TO SAVEPOINT');
-      await this.command('RELEASE SAVEPOINT');
-      if (keep) for (const hook of level.hooks) parent.hooks.push(hook);
-      level.end(keep ? 'kept' : 'undone');
+      if (!commits) await this.command('rollBack');
+      await this.command('release');
+      if (commits) for (const hook of transaction.afterCommit.splice(0)) parent.afterCommit.push(hook);
+      if (commits) this.handOverRollbackHooks();
+      transaction.end(commits ? 'committed' : 'rolled back');
     } catch (error) {
-      level.end('undone');
+      transaction.end('rolled back');
+      // Its writes now go when the parent's do. A parent that has ended has undone them already.
+      if (parent.isActive) this.handOverRollbackHooks();
       if (!failure) throw error;
-      // A parent that has ended has undone it already.
-      throw parent.isLive ? chain(failure.error, error) : failure.error;
+      throw parent.isActive && !parent.connection.lost ? chain(failure.error, error) : failure.error;
     } finally {
       parent.closeSavepoint();
+      const hooks = transaction.afterRollback.splice(0);
+      if (hooks.length > 0) await runRollbackHooks(hooks, this.key, { suspended: this.outer });
     }
     if (failure) throw failure.error;
   }
 
+  private handOverRollbackHooks(): void {
+    for (const hook of this.transaction.afterRollback.splice(0)) this.parent.afterRollback.push(hook);
+  }
+
   /** If one fails, nobody knows which writes stand, so none may. */
-  private async command(verb: string): Promise<void> {
+  private async command(command: Command): Promise<void> {
+    const { parent } = this;
+    const { connection } = parent;
     try {
-      await this.parent.send(() => this.execute(`${verb} ${this.name}`));
+      await connection.inTurn(() => {
+        parent.refuseIfEnded();
+        connection.refuseIfLost();
+        return this.send(command);
+      });
     } catch (error) {
-      this.parent.doom(`its ${verb} failed`, this.parent.failedStatement ?? { error });
+      const reason = connection.lost ?? parent.failedStatement ?? { error };
+      parent.setRollbackOnly(`its ${NAMES[command]} failed`, reason);
       throw error;
     }
   }

@@ -34,8 +34,8 @@ export function transactional(...args: unknown[]): unknown {
     }
     checkOptions(where, options, [...TRANSACTION_OPTIONS, ...SELECTION_OPTIONS]);
     checkTransactionOptions(where, options);
-    const { propagation, isolation, retries, rollbackIf } = options;
-    const ownOptions = { propagation, isolation, retries, rollbackIf };
+    const { propagation, isolation, readOnly, retries, rollbackIf } = options;
+    const ownOptions = { propagation, isolation, readOnly, retries, rollbackIf };
 
     const factory = (call: Call): unknown => {
       const db = pick(call);

@@ -2,13 +2,16 @@ import { expected } from '../core/misuse.js';
 import { checkDelay, checkOptions, checkType } from '../core/options.js';
 import type { AsyncContextManager, Runner } from '../core/protocol.js';
 import { ignore, isObject, started } from '../core/thenable.js';
-import { runWithEntry } from '../scope/storage.js';
+import { expectScopes, runWithEntry } from '../scope/storage.js';
 import { Block, retrying } from './block.js';
-import { Database } from './database.js';
+import { contextForWork, currentContext, type TransactionContext } from './context.js';
 import type { Driver } from './driver.js';
+import { runRollbackHooks } from './hooks.js';
+import { DEFAULT_MAX_WAIT_MS, TransactionManager } from './manager.js';
 import { checkTransactionOptions, TRANSACTION_OPTIONS, type TransactionOptions } from './options.js';
-import { placeIn } from './place.js';
 import { forwarding } from './proxy.js';
+import type { Router } from './router.js';
+import type { Transaction } from './transaction.js';
 
 /**
  * The transactions of one database. The outermost one returns only if it committed, or `rollbackIf` asked for
@@ -23,7 +26,7 @@ import { forwarding } from './proxy.js';
  * });
  */
 export class Transactions<Handle = unknown> {
-  private readonly database: Database;
+  private readonly manager: TransactionManager;
 
   constructor(
     driver: Driver<Handle>,
@@ -37,18 +40,22 @@ export class Transactions<Handle = unknown> {
       throw expected(where, 'a driver, such as pgDriver(pool)', driver);
     }
     checkOptions(where, options, ['maxWaitMs']);
-    const { maxWaitMs = 10_000 } = options;
+    const { maxWaitMs = DEFAULT_MAX_WAIT_MS } = options;
     checkDelay(where, 'maxWaitMs', maxWaitMs, 1);
-    this.database = new Database(driver, maxWaitMs);
+    expectScopes();
+    this.manager = new TransactionManager(driver, maxWaitMs);
+    if (driver.router) (driver.router as Router<unknown>).manager = this.manager;
+  }
+
+  /** Whether the calling code is inside a transaction that has not ended. */
+  get isActive(): boolean {
+    return currentContext(this.manager.key)?.transaction.isActive ?? false;
   }
 
   /** The transaction's handle, or outside one the plain handle. It throws in work that outlived its transaction. */
   current(): Handle {
-    const place = placeIn(this.database);
-    if (!place) return this.database.driver.handle as Handle;
-    place.level.refuseIfEnded();
-    place.noteWork?.();
-    return place.level.connection.handle as Handle;
+    const context = contextForWork(this.manager.key);
+    return (context ? context.transaction.connection : this.manager.driver).handle as Handle;
   }
 
   /** Stands in for `resolve(db.current())`, resolved at each use, so that an injected repository takes part. */
@@ -63,29 +70,49 @@ export class Transactions<Handle = unknown> {
    */
   afterCommit(hook: () => unknown): Promise<void> {
     checkType('db.afterCommit', 'the hook', hook, 'function');
-    const place = placeIn(this.database);
-    if (place?.isInJoinedCall) place.level.refuseIfEnded();
-    let level = place?.level;
-    while (level?.state === 'kept') level = level.parent;
-    if (level) {
-      if (place?.level.isLive) place.noteWork?.();
-      level.hooks.push(hook);
+    const { key } = this.manager;
+    const context = currentContext(key);
+    const transaction = context && ownerOfHooks(context);
+    if (transaction) {
+      transaction.afterCommit.push(hook);
       return Promise.resolve();
     }
     const runHook = (): unknown => started(hook());
-    return Promise.resolve(place ? runWithEntry(this.database, undefined, runHook) : runHook()).then(ignore);
+    return Promise.resolve(context ? runWithEntry(key, undefined, runHook) : runHook()).then(ignore);
+  }
+
+  /**
+   * Runs `hook` outside the transaction once this work is known to be rolled back, by its savepoint or as a whole.
+   * If the hook fails, that is logged. With no transaction it never runs.
+   */
+  afterRollback(hook: () => unknown): void {
+    checkType('db.afterRollback', 'the hook', hook, 'function');
+    const { key } = this.manager;
+    const context = currentContext(key);
+    const transaction = context && ownerOfHooks(context);
+    if (transaction?.state === 'rolled back') void runRollbackHooks([hook], key, undefined);
+    else transaction?.afterRollback.push(hook);
   }
 
   /** A context, always async, whose value is the handle. With `retries` it is a runner. */
   transaction<Result = unknown>(
     options?: TransactionOptions<Result> & { readonly retries?: 0 },
   ): AsyncContextManager<Handle>;
-  transaction<Result = unknown>(options: TransactionOptions<Result>): Runner<Handle, true>;
+  transaction<Result = unknown>(options: TransactionOptions<Result> | undefined): Runner<Handle, true>;
   transaction(options: TransactionOptions = {}): unknown {
     checkOptions('db.transaction', options, TRANSACTION_OPTIONS);
     checkTransactionOptions('db.transaction', options);
     return options.retries
-      ? retrying(this.database, options, options.retries)
-      : new Block(this.database, options);
+      ? retrying(this.manager, options, options.retries)
+      : new Block(this.manager, options);
   }
+}
+
+/** The transaction whose end decides about a hook that is added now. There is none once all has committed. */
+function ownerOfHooks(context: TransactionContext): Transaction | undefined {
+  if (context.isInJoinedCall) context.transaction.refuseIfEnded();
+  if (context.transaction.isActive) context.noteWork?.();
+  let transaction: Transaction | undefined = context.transaction;
+  while (transaction?.state === 'committed') transaction = transaction.parent;
+  return transaction;
 }

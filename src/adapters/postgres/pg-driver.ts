@@ -8,9 +8,11 @@ import type {
   QueryResultRow,
 } from 'pg';
 import type { Failure } from '../../core/protocol.js';
-import type { BeginOptions, Driver } from '../../transactions/driver.js';
+import { hasCode } from '../../transactions/causes.js';
+import type { Driver, Guard } from '../../transactions/driver.js';
 import { rolledBack } from '../../transactions/errors.js';
-import { isRefusal } from '../../transactions/sql.js';
+import { postgresqlBegin, postgresqlRules } from '../databases/postgresql.js';
+import { cancellerOf } from './cancel.js';
 import { checkPool } from './pool.js';
 
 /**
@@ -43,35 +45,56 @@ export function pgDriver(pool: Pool): Driver<PgHandle> {
   return {
     handle: pool,
     maxConnections: pool.options.max,
+    beginsReadOnly: true,
+    rules: postgresqlRules,
 
-    async begin(run, { isolation, guard }) {
+    async begin(run, options) {
       let breakage: Failure | undefined;
       const onError = (error: unknown): void => void (breakage ??= { error });
       const client = await checkOut(pool, onError);
-      // Only a clearly refused COMMIT leaves the connection fit to be used again.
-      const control = (sql: string): Promise<QueryResult> =>
-        client.query(sql).catch((error: unknown) => {
-          if (sql !== 'COMMIT' || !isRefusal(error)) onError(error);
+      let isReleased = false;
+      const release = (): void => {
+        if (isReleased) return;
+        isReleased = true;
+        if (!breakage) client.off('error', onError);
+        client.release(breakage !== undefined);
+      };
+      const destroy = (): void => {
+        onError(new Error('The connection was closed, since it did not answer.'));
+        release();
+      };
+      const control = async (sql: string): Promise<QueryResult> => {
+        try {
+          return await client.query(sql);
+        } catch (error) {
+          if (sql !== 'COMMIT' || !leavesConnectionFit(error)) onError(error);
           throw error;
-        });
+        }
+      };
 
       try {
-        await control(isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN');
+        options.onConnect?.({ cancel: cancellerOf(client), destroy });
+        await control(postgresqlBegin(options));
         try {
-          await run(guarded(client, guard), (sql) => client.query(sql));
+          await run(guarded(client, options.guard), (sql) => client.query(sql));
         } catch (error) {
-          await control('ROLLBACK');
+          // Closing the connection rolls back too.
+          if (!breakage) await control('ROLLBACK');
           throw error;
         }
         if (breakage) throw rolledBack('its connection broke before COMMIT', breakage);
         const { command } = await control('COMMIT');
         if (command === 'ROLLBACK') throw rolledBack('the server answered COMMIT with ROLLBACK');
       } finally {
-        client.off('error', onError);
-        client.release(breakage !== undefined);
+        release();
       }
     },
   };
+}
+
+/** `idle_in_transaction_session_timeout` (25P03) refuses the COMMIT, but also ends the session. */
+function leavesConnectionFit(commitError: unknown): boolean {
+  return postgresqlRules.isCommitRefusal(commitError) && !hasCode(commitError, '25P03');
 }
 
 /**
@@ -88,7 +111,7 @@ function checkOut(pool: Pool, onError: (error: unknown) => void): Promise<PoolCl
 
 type Query = QueryConfig<unknown[]> & { callback?: unknown; submit?: unknown };
 
-function guarded(client: PgHandle, guard: BeginOptions['guard']): PgHandle {
+function guarded(client: PgHandle, guard: Guard): PgHandle {
   const guardedQuery = (
     config: string | QueryConfig<unknown[]>,
     values?: unknown[],
@@ -96,12 +119,21 @@ function guarded(client: PgHandle, guard: BeginOptions['guard']): PgHandle {
   ): Promise<QueryResult> => {
     const query: Query = typeof config === 'string' ? { text: config } : config;
     // Neither tells when it has finished, so it could run on past the end. Their callers await no promise.
-    if (typeof values === 'function' || callback || query.callback || query.submit) {
+    if (typeof values === 'function' || callback || query.submit || hasOwnCallback(query)) {
       throw new TypeError(
         "A transaction's handle takes no callback, cursor or stream. Await query(text, values).",
       );
     }
-    return guard(() => client.query(config, values), query.text);
+    // Before 8.23.1 pg writes to the object that it is given, and a callback in it would get the answer.
+    const own = typeof config === 'string' ? config : (Object.create(config, WRITABLE_CALLBACK) as Query);
+    return guard(() => client.query(own, values), query.text);
   };
   return { query: guardedQuery };
+}
+
+const WRITABLE_CALLBACK = { callback: { value: undefined, writable: true } };
+
+/** Before 8.23.1 the pool leaves a nameless callback in a config that it has run. A user's has a name. */
+function hasOwnCallback({ callback }: Query): boolean {
+  return typeof callback === 'function' && callback.name !== '';
 }

@@ -4,7 +4,7 @@ interface Waiter {
 }
 
 /** Turns, first come first served. The limit is on each turn that others wait for, so a long line is no failure. */
-export class Line {
+export class Queue {
   private isTaken = false;
   private readonly waiters: Waiter[] = [];
   private timer: ReturnType<typeof setTimeout> | undefined;
@@ -35,6 +35,7 @@ export class Line {
   }
 
   private startTimer(): void {
+    if (this.ms === Infinity) return;
     this.timer ??= setTimeout(() => {
       this.timer = undefined;
       const error = this.late();

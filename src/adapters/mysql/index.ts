@@ -1,0 +1,1 @@
+export { mysqlDriver, type MysqlHandle } from './mysql-driver.js';

@@ -1,0 +1,76 @@
+/** What async work knows of its transaction. It is kept in the async-local scope, under its manager's key. */
+import type { Failure } from '../core/protocol.js';
+import type { Cancellation } from '../scope/cancellation.js';
+import { currentScope, lookUp } from '../scope/storage.js';
+import { endedError } from './errors.js';
+import type { Transaction } from './transaction.js';
+
+/** The context of work inside a transaction. */
+export interface TransactionContext {
+  readonly transaction: Transaction;
+  /** The context that was set aside when the outermost transaction began. */
+  readonly suspended: TransactionContext | undefined;
+  /** Its abort fails the transactional call around the work. */
+  readonly cancellation?: Cancellation | undefined;
+  /** Whether a joined call around the work has yet to end. */
+  readonly isInJoinedCall?: boolean;
+  /** Tells that the work has used the transaction. */
+  noteWork?(): void;
+}
+
+/** The context of work that runs outside the transaction around it. */
+export interface Suspension {
+  readonly transaction?: undefined;
+  readonly suspended: TransactionContext | undefined;
+}
+
+/** One transactional call, from the moment it may run its body. */
+export interface Participant {
+  readonly handle: unknown;
+  around<R>(body: () => R): R;
+  end(failure: Failure | undefined, result: unknown): Promise<void>;
+}
+
+function entryOf(key: object): TransactionContext | Suspension | undefined {
+  return lookUp(key, currentScope()) as TransactionContext | Suspension | undefined;
+}
+
+export function currentContext(key: object): TransactionContext | undefined {
+  const entry = entryOf(key);
+  return entry?.transaction && entry;
+}
+
+/** The context for work that is about to use its transaction. It throws if that has ended. */
+export function contextForWork(key: object): TransactionContext | undefined {
+  const context = currentContext(key);
+  context?.transaction.refuseIfEnded();
+  context?.noteWork?.();
+  return context;
+}
+
+/** The current context, or the one that a suspension has set aside. */
+export function nearestContext(key: object): TransactionContext | undefined {
+  const entry = entryOf(key);
+  return entry?.transaction ? entry : entry?.suspended;
+}
+
+/** Skips outermost transactions that have ended, or a job that restarts itself would keep all its earlier runs. */
+export function firstOpen(context: TransactionContext | undefined): TransactionContext | undefined {
+  while (context && !context.transaction.root.isActive) context = context.suspended;
+  return context;
+}
+
+/**
+ * Where a call belongs that comes after the end of its transaction: in the parent of a savepoint that was
+ * released, and nowhere after a commit. After a rollback it is refused, since it belongs to work that was undone.
+ * So it is inside a joined call that has outlived the end, whose parts would otherwise commit one by one.
+ */
+export async function contextOfLateCall(late: TransactionContext): Promise<TransactionContext | undefined> {
+  if (late.isInJoinedCall) throw endedError();
+  for (let each: Transaction | undefined = late.transaction; each; each = each.parent) {
+    if (each.state === 'committing') await each.untilEnded();
+    if (each.state === 'rolled back' || each.state === 'unknown') throw endedError();
+    if (each.isActive) return { transaction: each, suspended: late.suspended };
+  }
+  return undefined;
+}

@@ -1,0 +1,216 @@
+import type { Failure } from '../core/protocol.js';
+import { withTimeLimit } from '../core/time-limit.js';
+import type { Cancellation } from '../scope/cancellation.js';
+import type { Connection } from './connection.js';
+import type { Execute, FailureScope } from './driver.js';
+import { endedError, refusedStatementError, rolledBack } from './errors.js';
+import type { Hook } from './hooks.js';
+import type { TransactionOptions } from './options.js';
+import { Queue } from './queue.js';
+
+/** Whether a transaction commits, and if not, what its call throws. */
+export interface Outcome {
+  readonly commits: boolean;
+  readonly failure?: Failure;
+}
+
+const NO_EXECUTE: Execute = () => Promise.resolve();
+
+/** What commits or rolls back as a whole: an outermost transaction, or one nested in it under a savepoint. */
+export class Transaction {
+  /** `committing` lasts while its COMMIT or RELEASE is under way. */
+  state: 'active' | 'committing' | 'committed' | 'rolled back' | 'unknown' = 'active';
+  readonly root: Transaction;
+  readonly afterCommit: Hook[] = [];
+  readonly afterRollback: Hook[] = [];
+  failedStatement: Failure | undefined;
+  private rollbackOnly: { readonly why: string; readonly reason: Failure | undefined } | undefined;
+  /** Statements, savepoints and joined calls that have started their work and not finished it. */
+  private unfinished = 0;
+  private onDrained: (() => void) | undefined;
+  private readonly awaitingEnd: (() => void)[] = [];
+  /** A savepoint has the turn for as long as it is open, a statement only until it is in the connection's queue. */
+  private readonly queue: Queue;
+
+  constructor(
+    readonly connection: Connection,
+    readonly parent?: Transaction,
+  ) {
+    this.root = parent?.root ?? this;
+    // The savepoint may in turn be waiting for the work behind it, or for a lock that this work holds.
+    const ms = connection.maxWaitMs;
+    this.queue = new Queue(ms, () => this.giveUp(`work waited ${ms} ms for a savepoint to close (maxWaitMs)`));
+  }
+
+  get isActive(): boolean {
+    return this.state === 'active' && (this.parent?.isActive ?? true);
+  }
+
+  refuseIfEnded(): void {
+    if (!this.isActive) throw endedError();
+  }
+
+  /** It will roll back whatever its body returns. */
+  setRollbackOnly(why: string, reason?: Failure): void {
+    this.rollbackOnly ??= { why, reason };
+  }
+
+  startWork(): void {
+    this.unfinished++;
+  }
+
+  finishWork(): void {
+    if (--this.unfinished > 0 || !this.onDrained || this.state !== 'active') return;
+    // At once, so that nothing new starts before the waiter resumes.
+    this.state = 'committing';
+    this.onDrained();
+  }
+
+  /**
+   * One function with plain awaits, since that is what keeps the caller in the stack of the statement's error.
+   *
+   * @param cancellation That of the transactional call that sends the statement.
+   */
+  async runStatement<T>(
+    statement: () => PromiseLike<T>,
+    sql: string | undefined,
+    cancellation: Cancellation | undefined,
+  ): Promise<T> {
+    const { connection } = this;
+    this.refuseIfEnded();
+    const refused = typeof sql === 'string' && connection.rules.refusedStatement(sql);
+    if (refused) throw refusedStatementError(refused);
+
+    let hasConnection = false;
+    let stopListening: (() => void) | undefined;
+    let cancelled: (Failure & { readonly finish: () => Promise<void> }) | undefined;
+    this.startWork();
+    try {
+      const savepointClosed = this.queue.take();
+      if (savepointClosed) await savepointClosed;
+      const turn = connection.queue.take();
+      this.queue.release();
+      if (turn) await turn;
+      hasConnection = true;
+
+      this.refuseIfEnded();
+      connection.refuseIfLost();
+      const aborted = cancellation?.check();
+      if (aborted) throw this.abort(aborted);
+      if (connection.interrupts?.cancel) {
+        stopListening = cancellation?.onAbort((error) => {
+          cancelled = { error: this.abort({ error }), finish: connection.cancelStatement() };
+        });
+      }
+      try {
+        return await statement();
+      } catch (error) {
+        stopListening?.();
+        await cancelled?.finish();
+        await this.noteFailure(error);
+        throw cancelled ? cancelled.error : error;
+      }
+    } finally {
+      stopListening?.();
+      if (cancelled) await cancelled.finish();
+      if (hasConnection) connection.queue.release();
+      this.finishWork();
+    }
+  }
+
+  /** Waits until no savepoint is open, then holds all other work of this transaction until `closeSavepoint`. */
+  async openSavepoint(): Promise<void> {
+    this.startWork();
+    try {
+      await this.queue.take();
+    } catch (error) {
+      this.finishWork();
+      throw error;
+    }
+  }
+
+  closeSavepoint(): void {
+    this.queue.release();
+    this.finishWork();
+  }
+
+  /** Closes the transaction to new work, and decides whether it commits. */
+  async prepare(
+    failure: Failure | undefined,
+    result: unknown,
+    rollbackIf: TransactionOptions['rollbackIf'],
+  ): Promise<Outcome> {
+    try {
+      if (!failure && !(rollbackIf && (await rollbackIf(result)))) {
+        if (this.unfinished > 0 && !this.rollbackOnly) await this.drain();
+        if (this.rollbackOnly) throw rolledBack(this.rollbackOnly.why, this.rollbackOnly.reason);
+        this.connection.refuseIfLost();
+        this.state = 'committing';
+        if (this.failedStatement) await this.checkCanCommit();
+        return { commits: true };
+      }
+    } catch (error) {
+      failure = { error };
+    }
+    this.end('rolled back');
+    return { commits: false, failure };
+  }
+
+  end(state: 'committed' | 'rolled back' | 'unknown'): void {
+    this.state = state;
+    for (const resume of this.awaitingEnd.splice(0)) resume();
+  }
+
+  untilEnded(): Promise<void> {
+    return new Promise((resolve) => this.awaitingEnd.push(resolve));
+  }
+
+  private abort(aborted: Failure): unknown {
+    this.setRollbackOnly('a call in it was aborted', aborted);
+    return aborted.error;
+  }
+
+  private giveUp(why: string): Error {
+    this.setRollbackOnly(why);
+    return rolledBack(why);
+  }
+
+  private async noteFailure(error: unknown): Promise<void> {
+    const { connection } = this;
+    const { rules, execute = NO_EXECUTE } = connection;
+    let scope: FailureScope = 'transaction';
+    try {
+      if (!this.failedStatement || !rules.isRepeatedFailure(error)) this.failedStatement = { error };
+      if (!connection.lost) scope = await rules.failureScope(error, execute);
+    } catch {
+      // A transaction that can't be asked can't be trusted.
+    }
+    if (scope === 'transaction') connection.lost ??= { error };
+    if (scope === 'savepoint') this.setRollbackOnly('a statement in it failed, but may have run', { error });
+  }
+
+  /** To commit now would keep half of a call that nobody awaited. */
+  private async drain(): Promise<void> {
+    const { maxWaitMs: ms } = this.connection;
+    try {
+      await withTimeLimit(new Promise<void>((resolve) => (this.onDrained = resolve)), ms, () => undefined);
+    } catch {
+      this.setRollbackOnly(
+        `work that nobody awaited was still using it ${ms} ms after its body returned. ` +
+          `Await that work, or start it with db.afterCommit() or detached()`,
+      );
+    }
+  }
+
+  private async checkCanCommit(): Promise<void> {
+    const { connection, parent } = this;
+    try {
+      await connection.inTurn(() => {
+        parent?.refuseIfEnded();
+        return connection.rules.checkCanCommit(connection.execute ?? NO_EXECUTE);
+      });
+    } catch {
+      throw rolledBack('a statement in it failed, and the error was caught', this.failedStatement);
+    }
+  }
+}
