@@ -2,16 +2,17 @@ import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
 import { currentScope, runInScope, withEntry } from '../scope/storage.js';
-import { withUnit, type UnitOfWork } from '../scope/unit-of-work.js';
+import { prepareCommit, withUnit, type UnitOfWork } from '../scope/unit-of-work.js';
 import { hasCode } from './causes.js';
 import { Connection } from './connection.js';
-import { currentContext, firstOpen, nearestContext } from './context.js';
+import { firstOpen, nearestContext } from './context.js';
 import type { Participant, TransactionContext } from './context.js';
 import { DriverCall } from './driver-call.js';
 import type { Guard } from './driver.js';
 import { AfterCommitError, CommitUnknownError, rolledBack } from './errors.js';
 import { runCommitHooks, runRollbackHooks } from './hooks.js';
 import type { TransactionManager } from './manager.js';
+import { noteAbortOutcome } from './may-have-committed.js';
 import type { TransactionOptions } from './options.js';
 import { Transaction, type Outcome } from './transaction.js';
 
@@ -70,6 +71,8 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
     const { transaction, database: key } = this;
     const prepared = await transaction.prepare(asOwnFailure(bodyFailure), result, this.options.rollbackIf);
+    const confirming = prepared.commits && prepareCommit(this, currentScope());
+    if (confirming) await confirming;
     const { commits, failure } = await this.driverCall.finish(this.unlessAborted(prepared));
     const isUnknown = failure?.error instanceof CommitUnknownError;
     this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
@@ -79,15 +82,10 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     const afterCommit = transaction.afterCommit.splice(0);
     const afterRollback = transaction.afterRollback.splice(0);
     if (transaction.state === 'rolled back' && afterRollback.length > 0) {
-      await runRollbackHooks(afterRollback, key, { suspended: this.suspended });
+      await runRollbackHooks(afterRollback, key);
     }
     if (failure) throw releaseErrors.reduce(chain, failure.error);
-    if (commits && afterCommit.length > 0) {
-      // A call that nobody awaited may have outlived the transaction that it came from.
-      const caller = currentContext(key);
-      const context = (): unknown => (caller?.transaction.isActive ? caller : { suspended: this.suspended });
-      await runCommitHooks(afterCommit, key, context, result);
-    }
+    if (commits && afterCommit.length > 0) await runCommitHooks(afterCommit, key, result);
   }
 
   /** Whether it is known to have rolled back, over something that another attempt may not meet. */
@@ -112,6 +110,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
   /** Every attempt that has begun ends here, once the server has answered. */
   private settle(state: 'committed' | 'rolled back' | 'unknown'): void {
     this.transaction.end(state);
+    noteAbortOutcome(this.cancellation.check()?.error, state === 'rolled back');
     this.cancellation.end();
     this.suspended = firstOpen(this.suspended);
   }

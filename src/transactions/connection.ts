@@ -1,9 +1,8 @@
 import type { Failure } from '../core/protocol.js';
-import { ignore } from '../core/thenable.js';
-import { withTimeLimit } from '../core/time-limit.js';
+import { Queue } from '../scope/queue.js';
+import { withTimeLimit } from '../scope/wait.js';
 import type { DatabaseRules, Execute, Interrupts, Isolation } from './driver.js';
 import { rolledBack } from './errors.js';
-import { Queue } from './queue.js';
 
 const FIRST_RECANCEL_MS = 50;
 
@@ -17,7 +16,7 @@ export class Connection {
   /** What ended the transaction on the server. A statement sent after that would commit by itself. */
   lost: Failure | undefined;
   /** One statement at a time, so that each can still be refused when its turn comes. */
-  readonly queue = new Queue(Infinity, () => new Error());
+  private readonly queue = new Queue();
 
   constructor(
     readonly rules: DatabaseRules,
@@ -25,14 +24,23 @@ export class Connection {
     readonly maxWaitMs: number,
   ) {}
 
+  /** Gives no promise if no statement is running. */
+  takeTurn(): Promise<void> | undefined {
+    return this.queue.tryTake() ? undefined : new Promise((resolve) => void this.queue.join(resolve));
+  }
+
+  endTurn(): void {
+    this.queue.release();
+  }
+
   /** Runs `step` once the statements before it have been answered. */
   async inTurn<T>(step: () => PromiseLike<T> | T): Promise<T> {
-    const turn = this.queue.take();
+    const turn = this.takeTurn();
     if (turn) await turn;
     try {
       return await step();
     } finally {
-      this.queue.release();
+      this.endTurn();
     }
   }
 
@@ -62,7 +70,7 @@ export class Connection {
     return () => {
       isAnswered = true;
       clearTimeout(timer);
-      return request.catch(ignore);
+      return request;
     };
   }
 }

@@ -1,7 +1,8 @@
 /** What async work knows of its transaction. It is kept in the async-local scope, under its manager's key. */
 import type { Failure } from '../core/protocol.js';
 import type { Cancellation } from '../scope/cancellation.js';
-import { currentScope, lookUp } from '../scope/storage.js';
+import { currentScope, lookUp, withEntry, type Scope } from '../scope/storage.js';
+import { withUnitsSuspended } from '../scope/unit-of-work.js';
 import { endedError } from './errors.js';
 import type { Transaction } from './transaction.js';
 
@@ -19,7 +20,7 @@ export interface TransactionContext {
 }
 
 /** The context of work that runs outside the transaction around it. */
-export interface Suspension {
+interface Suspension {
   readonly transaction?: undefined;
   readonly suspended: TransactionContext | undefined;
 }
@@ -52,6 +53,12 @@ export function contextForWork(key: object): TransactionContext | undefined {
 export function nearestContext(key: object): TransactionContext | undefined {
   const entry = entryOf(key);
   return entry?.transaction ? entry : entry?.suspended;
+}
+
+/** A scope for work that runs outside the transaction around it. */
+export function suspendedScope(key: object, scope: Scope | undefined): Scope {
+  const suspension: Suspension = { suspended: firstOpen(nearestContext(key)) };
+  return withEntry(key, suspension, withUnitsSuspended(key, scope));
 }
 
 /** Skips outermost transactions that have ended, or a job that restarts itself would keep all its earlier runs. */

@@ -62,7 +62,7 @@ const SYNTAX: Syntax = {
 
 function skipNestedComment(sql: string, start: number): number {
   let index = start + 2;
-  for (let depth = 1; depth > 0 && index < sql.length; ) {
+  for (let depth = 1; depth > 0 && index < sql.length;) {
     const change = sql.startsWith('/*', index) ? 1 : sql.startsWith('*/', index) ? -1 : 0;
     depth += change;
     index += change === 0 ? 1 : 2;

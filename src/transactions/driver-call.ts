@@ -58,10 +58,10 @@ export class DriverCall {
   async finish(intended: Outcome): Promise<Outcome> {
     const { commits, failure } = intended;
     const { connection, afterCommit } = this.transaction;
-    const turn = connection.queue.take();
+    const turn = connection.takeTurn();
     if (turn) await turn;
     this.decide(commits);
-    connection.queue.release();
+    connection.endTurn();
     const problem = await this.settled;
     if (!problem || problem.error instanceof RollbackRequest) return intended;
 

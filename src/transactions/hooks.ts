@@ -2,22 +2,23 @@
 import { logRejection } from '../core/notify.js';
 import { ignore } from '../core/thenable.js';
 import { Cancellation, withCancellation } from '../scope/cancellation.js';
-import { currentScope, runInScope, runWithEntry, withEntry } from '../scope/storage.js';
+import { withAbandonment } from '../scope/left-behind.js';
+import { currentScope, runInScope } from '../scope/storage.js';
+import { currentContext, suspendedScope } from './context.js';
 import { AfterCommitError } from './errors.js';
 
 export type Hook = () => unknown;
 
-/** @param context Gives the context for each hook, which may end while an earlier hook runs. */
-export async function runCommitHooks(
-  hooks: readonly Hook[],
-  key: object,
-  context: () => unknown,
-  result: unknown,
-): Promise<void> {
+/** They run where the caller is, or outside if that transaction has ended, as it may for a call that nobody awaits. */
+export async function runCommitHooks(hooks: readonly Hook[], key: object, result: unknown): Promise<void> {
   const errors: unknown[] = [];
   for (const hook of hooks) {
+    const isLate = currentContext(key)?.transaction.isActive === false;
     try {
-      await runWithEntry(key, context(), async () => await hook());
+      await runInScope(
+        isLate ? suspendedScope(key, currentScope()) : currentScope(),
+        async () => await hook(),
+      );
     } catch (error) {
       errors.push(error);
     }
@@ -26,8 +27,9 @@ export async function runCommitHooks(
 }
 
 /** They get a signal of their own: the abort that caused the rollback must not stop what cleans up after it. */
-export async function runRollbackHooks(hooks: readonly Hook[], key: object, context: unknown): Promise<void> {
-  const scope = withEntry(key, context, withCancellation(new Cancellation(), currentScope()));
+export async function runRollbackHooks(hooks: readonly Hook[], key: object): Promise<void> {
+  const unaborted = new Cancellation();
+  const scope = suspendedScope(key, withAbandonment(unaborted, withCancellation(unaborted, currentScope())));
   for (const hook of hooks) {
     const running = runInScope(scope, async () => await hook());
     logRejection('An after-rollback hook', running);

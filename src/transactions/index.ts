@@ -6,6 +6,7 @@ export {
   TransactionEndedError,
   TransactionRolledBackError,
 } from './errors.js';
+export { mayHaveCommitted } from './may-have-committed.js';
 export type { TransactionOptions } from './options.js';
 export { transactional } from './transactional.js';
 export { Transactions } from './transactions.js';

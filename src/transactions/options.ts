@@ -39,6 +39,8 @@ export function checkTransactionOptions(where: string, options: TransactionOptio
   if (propagation !== 'never' && propagation !== 'suspend') return;
   const useless = TRANSACTION_OPTIONS.find((name) => name !== 'propagation' && options[name]);
   if (useless) {
-    throw new TypeError(`${where}: propagation: '${propagation}' runs with no transaction, so it takes no ${useless}.`);
+    throw new TypeError(
+      `${where}: propagation: '${propagation}' runs with no transaction, so it takes no ${useless}.`,
+    );
   }
 }

@@ -1,9 +1,9 @@
 /** Decides what a transactional call does about the transaction around it. */
 import { READY } from '../core/thenable.js';
-import { runWithEntry } from '../scope/storage.js';
+import { currentScope, runInScope } from '../scope/storage.js';
 import { Attempt } from './attempt.js';
-import { contextOfLateCall, currentContext, firstOpen, nearestContext } from './context.js';
-import type { Participant, Suspension, TransactionContext } from './context.js';
+import { contextOfLateCall, currentContext, suspendedScope } from './context.js';
+import type { Participant, TransactionContext } from './context.js';
 import { ISOLATIONS } from './driver.js';
 import { JoinedCall } from './joined-call.js';
 import type { TransactionManager } from './manager.js';
@@ -41,7 +41,9 @@ function propagate(
   const { isolation: enclosing = manager.rules.defaultIsolation } = context.transaction.connection;
   if (isolation && ISOLATIONS.indexOf(isolation) > ISOLATIONS.indexOf(enclosing)) {
     const fix = `Ask for it on the outermost call, or use propagation: 'new'.`;
-    throw new TypeError(`${where}: needs ${isolation}, but the enclosing transaction is ${enclosing}. ${fix}`);
+    throw new TypeError(
+      `${where}: needs ${isolation}, but the enclosing transaction is ${enclosing}. ${fix}`,
+    );
   }
   return propagation === 'savepoint'
     ? new Savepoint(manager.key, context, options, where).begin()
@@ -49,6 +51,9 @@ function propagate(
 }
 
 function outside({ key, driver }: TransactionManager): Participant {
-  const suspension: Suspension = { suspended: firstOpen(nearestContext(key)) };
-  return { handle: driver.handle, around: (body) => runWithEntry(key, suspension, body), end: () => READY };
+  return {
+    handle: driver.handle,
+    around: (body) => runInScope(suspendedScope(key, currentScope()), body),
+    end: () => READY,
+  };
 }

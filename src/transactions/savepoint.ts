@@ -1,7 +1,8 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { currentCancellation } from '../scope/cancellation.js';
-import { runWithEntry } from '../scope/storage.js';
+import { currentScope, runInScope, withEntry } from '../scope/storage.js';
+import { withSavepoint } from '../scope/wait-graph.js';
 import type { Participant, TransactionContext } from './context.js';
 import { runRollbackHooks } from './hooks.js';
 import type { TransactionOptions } from './options.js';
@@ -24,7 +25,7 @@ export class Savepoint implements Participant, TransactionContext {
     private readonly key: object,
     private readonly outer: TransactionContext,
     private readonly options: TransactionOptions,
-    where: string,
+    private readonly where: string,
   ) {
     const { connection } = (this.parent = outer.transaction);
     const { execute, rules } = connection;
@@ -50,9 +51,13 @@ export class Savepoint implements Participant, TransactionContext {
     return this.outer.suspended;
   }
 
+  get isOpen(): boolean {
+    return this.transaction.isActive;
+  }
+
   async begin(): Promise<this> {
     this.outer.noteWork?.();
-    await this.parent.openSavepoint();
+    await this.parent.openSavepoint(this, this.where);
     try {
       await this.command('create');
     } catch (error) {
@@ -63,7 +68,7 @@ export class Savepoint implements Participant, TransactionContext {
   }
 
   around<R>(body: () => R): R {
-    return runWithEntry(this.key, this, body);
+    return runInScope(withEntry(this.key, this, withSavepoint(this, currentScope())), body);
   }
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
@@ -86,7 +91,7 @@ export class Savepoint implements Participant, TransactionContext {
     } finally {
       parent.closeSavepoint();
       const hooks = transaction.afterRollback.splice(0);
-      if (hooks.length > 0) await runRollbackHooks(hooks, this.key, { suspended: this.outer });
+      if (hooks.length > 0) await runRollbackHooks(hooks, this.key);
     }
     if (failure) throw failure.error;
   }

@@ -1,12 +1,14 @@
 import type { Failure } from '../core/protocol.js';
-import { withTimeLimit } from '../core/time-limit.js';
 import type { Cancellation } from '../scope/cancellation.js';
+import { abandonmentIn } from '../scope/left-behind.js';
+import { currentScope } from '../scope/storage.js';
+import { withTimeLimit } from '../scope/wait.js';
 import type { Connection } from './connection.js';
 import type { Execute, FailureScope } from './driver.js';
 import { endedError, refusedStatementError, rolledBack } from './errors.js';
 import type { Hook } from './hooks.js';
 import type { TransactionOptions } from './options.js';
-import { Queue } from './queue.js';
+import { SavepointQueue } from './savepoint-queue.js';
 
 /** Whether a transaction commits, and if not, what its call throws. */
 export interface Outcome {
@@ -29,17 +31,14 @@ export class Transaction {
   private unfinished = 0;
   private onDrained: (() => void) | undefined;
   private readonly awaitingEnd: (() => void)[] = [];
-  /** A savepoint has the turn for as long as it is open, a statement only until it is in the connection's queue. */
-  private readonly queue: Queue;
+  private readonly queue: SavepointQueue;
 
   constructor(
     readonly connection: Connection,
     readonly parent?: Transaction,
   ) {
     this.root = parent?.root ?? this;
-    // The savepoint may in turn be waiting for the work behind it, or for a lock that this work holds.
-    const ms = connection.maxWaitMs;
-    this.queue = new Queue(ms, () => this.giveUp(`work waited ${ms} ms for a savepoint to close (maxWaitMs)`));
+    this.queue = new SavepointQueue(connection.maxWaitMs);
   }
 
   get isActive(): boolean {
@@ -78,6 +77,7 @@ export class Transaction {
   ): Promise<T> {
     const { connection } = this;
     this.refuseIfEnded();
+    const abandonment = abandonmentIn(currentScope());
     const refused = typeof sql === 'string' && connection.rules.refusedStatement(sql);
     if (refused) throw refusedStatementError(refused);
 
@@ -86,15 +86,17 @@ export class Transaction {
     let cancelled: (Failure & { readonly finish: () => Promise<void> }) | undefined;
     this.startWork();
     try {
-      const savepointClosed = this.queue.take();
-      if (savepointClosed) await savepointClosed;
-      const turn = connection.queue.take();
+      if (!this.queue.tryTake()) await this.waitForSavepoint('A statement');
+      const turn = connection.takeTurn();
       this.queue.release();
       if (turn) await turn;
       hasConnection = true;
 
       this.refuseIfEnded();
       connection.refuseIfLost();
+      // A body that a failed runner has left behind is still inside its caller's transaction, but no part of it.
+      const leftBehind = abandonment?.check();
+      if (leftBehind) throw leftBehind.error;
       const aborted = cancellation?.check();
       if (aborted) throw this.abort(aborted);
       if (connection.interrupts?.cancel) {
@@ -113,16 +115,17 @@ export class Transaction {
     } finally {
       stopListening?.();
       if (cancelled) await cancelled.finish();
-      if (hasConnection) connection.queue.release();
+      if (hasConnection) connection.endTurn();
       this.finishWork();
     }
   }
 
   /** Waits until no savepoint is open, then holds all other work of this transaction until `closeSavepoint`. */
-  async openSavepoint(): Promise<void> {
+  async openSavepoint(savepoint: { readonly isOpen: boolean }, where: string): Promise<void> {
     this.startWork();
     try {
-      await this.queue.take();
+      if (!this.queue.tryTake()) await this.waitForSavepoint(where);
+      this.queue.savepoint = savepoint;
     } catch (error) {
       this.finishWork();
       throw error;
@@ -170,9 +173,12 @@ export class Transaction {
     return aborted.error;
   }
 
-  private giveUp(why: string): Error {
+  /** The savepoint may in turn be waiting for this work, in a way that the wait graph doesn't show. */
+  private async waitForSavepoint(where: string): Promise<void> {
+    if (await this.queue.wait(where)) return;
+    const why = `work waited ${this.connection.maxWaitMs} ms for a savepoint to close (maxWaitMs)`;
     this.setRollbackOnly(why);
-    return rolledBack(why);
+    throw rolledBack(why);
   }
 
   private async noteFailure(error: unknown): Promise<void> {

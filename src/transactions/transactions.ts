@@ -2,7 +2,8 @@ import { expected } from '../core/misuse.js';
 import { checkDelay, checkOptions, checkType } from '../core/options.js';
 import type { AsyncContextManager, Runner } from '../core/protocol.js';
 import { ignore, isObject, started } from '../core/thenable.js';
-import { expectScopes, runWithEntry } from '../scope/storage.js';
+import { leftBehindFailure } from '../scope/left-behind.js';
+import { currentScope, expectScopes, runWithEntry } from '../scope/storage.js';
 import { Block, retrying } from './block.js';
 import { contextForWork, currentContext, type TransactionContext } from './context.js';
 import type { Driver } from './driver.js';
@@ -74,6 +75,9 @@ export class Transactions<Handle = unknown> {
     const context = currentContext(key);
     const transaction = context && ownerOfHooks(context);
     if (transaction) {
+      // Its work is no part of the transaction, so there is nothing for it to announce.
+      const leftBehind = leftBehindFailure(currentScope());
+      if (leftBehind) throw leftBehind.error;
       transaction.afterCommit.push(hook);
       return Promise.resolve();
     }
@@ -90,7 +94,7 @@ export class Transactions<Handle = unknown> {
     const { key } = this.manager;
     const context = currentContext(key);
     const transaction = context && ownerOfHooks(context);
-    if (transaction?.state === 'rolled back') void runRollbackHooks([hook], key, undefined);
+    if (transaction?.state === 'rolled back') void runRollbackHooks([hook], key);
     else transaction?.afterRollback.push(hook);
   }
 

@@ -59,7 +59,9 @@ function syntaxWith(codeMarks: RegExp): Syntax {
     skipComment(sql, start) {
       const markEnd = skipMatch(codeMarks, sql, start);
       if (markEnd > start) return markEnd;
-      return sql.startsWith('/*', start) ? skipPast('*/', sql, start + 2) : skipMatch(LINE_COMMENT, sql, start);
+      return sql.startsWith('/*', start)
+        ? skipPast('*/', sql, start + 2)
+        : skipMatch(LINE_COMMENT, sql, start);
     },
     skipQuoted(sql, start) {
       if (sql[start] === '`') return skipPast('`', sql, start + 1);

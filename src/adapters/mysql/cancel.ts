@@ -23,7 +23,8 @@ export function cancelStatement(pooled: CoreConnection, limitMs = 10_000): Promi
     config.pool = undefined;
     // A name may stand for several servers, and on another one this id is someone else's.
     const { remoteAddress, remotePort } = pooled.stream ?? {};
-    if (!config.stream && remoteAddress && remotePort) config.stream = () => connect(remotePort, remoteAddress);
+    if (!config.stream && remoteAddress && remotePort)
+      config.stream = () => connect(remotePort, remoteAddress);
 
     const killer = new Connection({ config });
     const finish = (error: unknown): void => {
@@ -32,7 +33,10 @@ export function cancelStatement(pooled: CoreConnection, limitMs = 10_000): Promi
       destroyConnection(killer);
       reject(error);
     };
-    const timer = setTimeout(() => finish(new Error('The request to cancel got no answer.')), limitMs).unref();
+    const timer = setTimeout(
+      () => finish(new Error('The request to cancel got no answer.')),
+      limitMs,
+    ).unref();
     killer.on('error', finish);
     killer.query(`KILL QUERY ${pooled.threadId}`, finish);
   });

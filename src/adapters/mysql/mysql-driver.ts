@@ -83,7 +83,9 @@ function promisePoolOf(given: Pool | CallbackPool, where: string): Pool {
 class Session {
   breakage: Failure | undefined;
   private endedEarly: CommitUnknownError | undefined;
-  private readonly core: CoreConnection & { off(event: 'error', listener: (error: unknown) => void): unknown };
+  private readonly core: CoreConnection & {
+    off(event: 'error', listener: (error: unknown) => void): unknown;
+  };
   private readonly onError = (error: unknown): void => void (this.breakage ??= { error });
 
   constructor(readonly connection: PoolConnection) {
