@@ -1,11 +1,10 @@
 /** Keeps `public-api.md` true, so that a change to what users can rely on shows in review. */
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { Extractor, ExtractorConfig, ExtractorLogLevel } from '@microsoft/api-extractor';
-import ts from 'typescript';
-import { compilerOptions } from '../support/compile.js';
 import { entries } from '../support/entries.js';
 import { root } from '../support/scripts.js';
+import { inBuildFolder, tsc } from '../support/tsc.js';
 
 const SNAPSHOT = join(__dirname, 'public-api.md');
 const HEADING = `# The public API
@@ -17,12 +16,8 @@ none lists can't be imported, but is part of a public signature.
 
 `;
 
-/** Under `build`, where the peers' types resolve. */
 function emitDeclarations(folder: string) {
-  const options = { ...compilerOptions('tsconfig.build.json'), outDir: folder, emitDeclarationOnly: true };
-  const sources = entries.map(({ source }) => source);
-  const { diagnostics } = ts.createProgram(sources, options).emit();
-  expect(diagnostics.map(({ messageText }) => messageText)).toEqual([]);
+  expect(tsc(['-p', 'tsconfig.build.json', '--outDir', folder, '--emitDeclarationOnly'])).toEqual([]);
 
   // One module over all entries, so that a type which several mention is listed once.
   const lines = entries.map(({ name, declarations }) => {
@@ -63,13 +58,7 @@ function extractReport(folder: string) {
 }
 
 test('public-api.md is up to date (to update it: UPDATE_API=1 npx jest __tests__/api)', () => {
-  mkdirSync(join(root, 'build'), { recursive: true });
-  const folder = mkdtempSync(join(root, 'build', 'api-'));
-  try {
-    const current = HEADING + extractReport(folder);
-    if (process.env.UPDATE_API) writeFileSync(SNAPSHOT, current);
-    expect(current).toBe(readFileSync(SNAPSHOT, 'utf8'));
-  } finally {
-    rmSync(folder, { recursive: true });
-  }
+  const current = HEADING + inBuildFolder(extractReport);
+  if (process.env.UPDATE_API) writeFileSync(SNAPSHOT, current);
+  expect(current).toBe(readFileSync(SNAPSHOT, 'utf8'));
 }, 300_000);

@@ -1,6 +1,7 @@
-/** At these sizes, recursion would overflow and a quadratic unwinding would never finish. */
+/** At these sizes, recursion would overflow and a quadratic unwinding would take too long. */
 import { join } from 'node:path';
 import { runScript } from '../support/scripts.js';
+import { sized } from '../support/size.js';
 
 async function unwind(kind: string, errors: string, count: number, heapMb: number) {
   const script = join(__dirname, 'fixtures', 'deep-stacks.ts');
@@ -9,8 +10,8 @@ async function unwind(kind: string, errors: string, count: number, heapMb: numbe
 }
 
 describe.each([
-  { kind: 'ExitStack', count: 1_000_000, heapMb: 512 },
-  { kind: 'AsyncExitStack', count: 1_000_000, heapMb: 512 },
+  { kind: 'ExitStack', count: sized(100_000, 1_000_000), heapMb: sized(64, 512) },
+  { kind: 'AsyncExitStack', count: sized(100_000, 1_000_000), heapMb: sized(64, 512) },
   { kind: 'sync list', count: 10_000, heapMb: 64 },
   { kind: 'async list', count: 10_000, heapMb: 64 },
   { kind: 'promised list', count: 10_000, heapMb: 64 },
@@ -24,11 +25,12 @@ describe.each([
   });
 });
 
+const EXITS = sized(50_000, 200_000);
+
 test.each(['wrapping', 'alternating', 'frozen', 'primitive'])(
-  '200,000 exits that throw %s errors chain',
+  `${EXITS} exits that throw %s errors chain`,
   async (errors) => {
-    const count = 200_000;
-    expect(await unwind('ExitStack', errors, count, 256)).toEqual({ exitsInOrder: count, links: count });
+    expect(await unwind('ExitStack', errors, EXITS, 256)).toEqual({ exitsInOrder: EXITS, links: EXITS });
   },
 );
 

@@ -2,16 +2,19 @@
  * Every export has a doc comment with an example. Each example, a member's too, compiles in
  * both dialects as a module of its own, in which the package's names are imported already.
  */
-import { relative } from 'node:path';
+import { join, relative } from 'node:path';
 import ts from 'typescript';
-import { compileErrors, compilerOptions } from '../support/compile.js';
+import { compilerOptions } from '../support/compile.js';
 import { entries } from '../support/entries.js';
 import { root } from '../support/scripts.js';
+import { snippetErrors } from '../support/tsc.js';
 
-const program = ts.createProgram(
-  entries.map(({ source }) => source),
-  compilerOptions('tsconfig.build.json'),
-);
+/** Only to list the exports and their comments, so it reads nothing outside `src`. */
+const program = ts.createProgram(ts.sys.readDirectory(join(root, 'src'), ['.ts']), {
+  ...compilerOptions('tsconfig.build.json'),
+  noLib: true,
+  noResolve: true,
+});
 const checker = program.getTypeChecker();
 
 const exported = entries.flatMap(({ name: entry, source }) => {
@@ -69,7 +72,7 @@ test.each(['tsconfig.json', 'tsconfig.standard.json'])(
       .flatMap(examplesWithin);
     const snippets = examples.map(({ place, code }) => ({ place, code: imports + code }));
     expect(snippets.length).toBeGreaterThanOrEqual(exported.length);
-    expect(compileErrors(snippets, tsconfig)).toEqual([]);
+    expect(snippetErrors(snippets, tsconfig)).toEqual([]);
   },
   300_000,
 );

@@ -1,7 +1,3 @@
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { closing, within } from 'context-decorators';
-import { get } from './wallet-client.js';
 import { BUILD_LIMIT_MS, copyProject, type Project } from './wallet-process.js';
 
 let project: Project;
@@ -35,30 +31,7 @@ test('with no settings, `npm start` builds the wallet, tells what happened and e
   ]);
 });
 
-test('with --serve it answers until it is stopped, and then exits 0', async () => {
-  await within(closing(await project.serve()), async (wallet) => {
-    expect(await get(wallet, 'accounts')).toEqual([]);
-    expect(await wallet.stop('SIGTERM')).toBe(0);
-  });
-});
-
 test('an unknown flag is refused by name', async () => {
   const { code, stderr } = await project.demo({}, ['--sevre']);
   expect([code, stderr]).toEqual([1, expect.stringContaining("Unknown option '--sevre'")]);
 });
-
-test(
-  'without its savepoint a refused transfer keeps its credit, and the demonstration exits 1',
-  async () => {
-    const file = join(project.folder, 'build/examples/wallet/transfers.js');
-    const original = readFileSync(file, 'utf8');
-    writeFileSync(file, original.replace(/^.*propagation: 'savepoint'.*$/m, ''));
-    try {
-      const { code, stdout } = await project.demo();
-      expect([code, stdout]).toEqual([1, expect.stringMatching(/THE TOTAL IS OFF BY -?[1-9]\d*\.\n$/)]);
-    } finally {
-      writeFileSync(file, original);
-    }
-  },
-  BUILD_LIMIT_MS,
-);

@@ -1,10 +1,9 @@
-import { Logger } from '@nestjs/common';
-import { AsyncExitStack } from 'context-decorators';
-import { createApp } from '../../examples/wallet/app.js';
+import { afterThisFile } from '../support/servers-cleanup.js';
 import { get, post } from './wallet-client.js';
+import { BUILD_LIMIT_MS, copyProject, type Wallet } from './wallet-process.js';
 
-const stack = new AsyncExitStack();
-const wallet = { url: '' };
+let wallet: Wallet;
+let accountsAtStart: unknown;
 const OPENED = [
   { id: 'ada', cents: 100 },
   { id: 'bob', cents: 100 },
@@ -12,13 +11,14 @@ const OPENED = [
 const valid = { key: 'k', from: 'ada', to: 'bob', cents: 1 };
 
 beforeAll(async () => {
-  const app = await createApp({}, stack);
-  Logger.overrideLogger(false);
-  await app.listen(0, '127.0.0.1');
-  wallet.url = await app.getUrl();
+  const project = copyProject();
+  afterThisFile(() => project.remove());
+  await project.build();
+  wallet = await project.serve();
+  afterThisFile(() => wallet.close());
+  accountsAtStart = await get(wallet, 'accounts');
   for (const account of OPENED) await post(wallet, 'accounts', account);
-}, 120_000);
-afterAll(() => stack.close());
+}, BUILD_LIMIT_MS);
 
 test.each([
   ['no amount', 'transfers', { ...valid, cents: undefined }, 400, /^cents: .*expected number/],
@@ -77,4 +77,9 @@ test('a key keeps its answer, also a refusal after the money has come, and the a
     { action: 'transfer', request: early, outcome: 'replayed' },
     { action: 'transfer', request: { cents: 21 }, outcome: 'failed' },
   ]);
+});
+
+test('with --serve it starts empty, answers until it is stopped, and then exits 0', async () => {
+  expect(accountsAtStart).toEqual([]);
+  expect(await wallet.stop('SIGTERM')).toBe(0);
 });

@@ -43,10 +43,10 @@ export function copyProject() {
     demo: (settings = {}, args: string[] = []) => run(process.execPath, [...NODE_ARGS, ...args], settings),
     serve: (settings = {}) => serve(folder, settings),
     remove: () => rmSync(folder, { recursive: true, force: true }),
-    /** The build of `npm start`, less its type check. */
+    /** The build of `npm start`. */
     async build() {
       for (const config of ['tsconfig.build.json', 'examples/wallet']) {
-        const tsc = ['node_modules/typescript/bin/tsc', '--noCheck', '-p', config];
+        const tsc = ['node_modules/typescript-7/bin/tsc', '-p', config];
         expect(await run(process.execPath, tsc)).toEqual({ code: 0, stdout: '', stderr: '' });
       }
     },

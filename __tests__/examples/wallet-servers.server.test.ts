@@ -1,3 +1,5 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { Pool } from 'pg';
 import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../support/servers-cleanup.js';
 import { eventually, startPostgres, startRedis, type RedisServer } from '../support/servers.js';
@@ -41,6 +43,16 @@ test('the demonstration runs on PostgreSQL and Redis, and again on what it left'
   }
   expect((await admin.query('SELECT count(*)::int FROM ledger')).rows).toEqual([{ count: 2 * 181 }]);
 }, 120_000);
+
+test('without its savepoint a refused transfer keeps its credit, and the demonstration exits 1', async () => {
+  const file = join(project.folder, 'build/examples/wallet/transfers.js');
+  const original = readFileSync(file, 'utf8');
+  afterThisTest(() => writeFileSync(file, original));
+  writeFileSync(file, original.replace(/^.*propagation: 'savepoint'.*$/m, ''));
+
+  const { code, stdout } = await project.demo({ DATABASE_URL });
+  expect([code, stdout]).toEqual([1, expect.stringMatching(/THE TOTAL IS OFF BY -?[1-9]\d*\.\n$/)]);
+});
 
 test('the database alone prevents overdrafts and duplicates when two processes share no locks', async () => {
   const wallets = await Promise.all([walletWithAccounts(), walletWithAccounts()]);

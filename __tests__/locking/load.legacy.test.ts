@@ -1,6 +1,7 @@
 /** In child processes with a capped heap. At these sizes recursion would overflow. */
 import { join } from 'node:path';
 import { runScript } from '../support/scripts.js';
+import { sized } from '../support/size.js';
 
 async function outputOf(fixture: string, heapMb: number, ...args: (string | number)[]) {
   const { stdout } = await runScript(join(__dirname, 'fixtures', fixture), {
@@ -10,9 +11,9 @@ async function outputOf(fixture: string, heapMb: number, ...args: (string | numb
   return JSON.parse(stdout) as Record<string, unknown>;
 }
 
-const CROWD = 100_000;
+const CROWD = sized(15_000, 100_000);
 
-test.each(['Mutex', 'lock', 'provider'])('100,000 waiters drain in order: %s', async (kind) => {
+test.each(['Mutex', 'lock', 'provider'])(`${CROWD} waiters drain in order: %s`, async (kind) => {
   expect(await outputOf('crowds.ts', 640, 'drain', kind, CROWD)).toEqual({ inOrder: CROWD });
 });
 
@@ -20,7 +21,7 @@ test.each([
   ['timeout', 'Mutex', 'LockTimeoutError'],
   ['timeout', 'lock', 'LockTimeoutError'],
   ['abort', 'lock', 'LockLostError'],
-])('100,000 waiters leave by %s: %s', async (scenario, kind, error) => {
+])(`${CROWD} waiters leave by %s: %s`, async (scenario, kind, error) => {
   expect(await outputOf('crowds.ts', 768, scenario, kind, CROWD)).toEqual({
     errors: { [error]: CROWD },
     afterwards: 'free',
@@ -28,8 +29,8 @@ test.each([
 });
 
 test.each([
-  [1_000_000, 'lock'],
-  [100_000, 'provider'],
+  [sized(50_000, 1_000_000), 'lock'],
+  [sized(20_000, 100_000), 'provider'],
 ])('%d distinct keys leave the heap where it began: %s', async (count, kind) => {
   const { grownMb } = await outputOf('crowds.ts', 48, 'keys', kind, count);
   expect(grownMb).toBeLessThan(1);

@@ -1,12 +1,11 @@
+/** TypeScript 6, through its API. `tsc.ts` is faster where the version doesn't matter. */
 import { join } from 'node:path';
 import ts from 'typescript';
 import { root } from './scripts.js';
+import type { Snippet } from './tsc.js';
 
-export interface Snippet {
-  /** Names the snippet in the result. */
-  place: string;
-  code: string;
-}
+/** Parsed once, since the dialect doesn't change how a declaration file is read. */
+const declarationFiles = new Map<string, ts.SourceFile | undefined>();
 
 export function compilerOptions(tsconfig: string) {
   const { config } = ts.readConfigFile(join(root, tsconfig), (path) => ts.sys.readFile(path)) as {
@@ -21,6 +20,13 @@ export function compileErrors(snippets: Snippet[], tsconfig = 'tsconfig.json') {
   const options = compilerOptions(tsconfig);
   const host = ts.createCompilerHost(options);
   host.readFile = (path) => files.get(path)?.code ?? ts.sys.readFile(path);
+  const parse = host.getSourceFile.bind(host);
+  host.getSourceFile = (path, version) => {
+    if (!path.endsWith('.d.ts')) return parse(path, version);
+    if (!declarationFiles.has(path)) declarationFiles.set(path, parse(path, version));
+    return declarationFiles.get(path);
+  };
+  host.jsDocParsingMode = ts.JSDocParsingMode.ParseForTypeErrors;
   const program = ts.createProgram([...files.keys()], options, host);
 
   return [...files].flatMap(([path, { place }]) => {

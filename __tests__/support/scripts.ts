@@ -7,8 +7,16 @@ import { build } from 'esbuild';
 
 export const root = join(__dirname, '..', '..');
 
-/** Bundles `file` with the package's source into a new script under `build/`, and gives its path. */
-export async function bundle(file: string) {
+const bundles = new Map<string, Promise<string>>();
+
+/** Bundles `file` with the package's source into a script under `build/`, and gives its path. */
+export function bundle(file: string) {
+  const script = bundles.get(file) ?? buildScript(file);
+  bundles.set(file, script);
+  return script;
+}
+
+async function buildScript(file: string) {
   const id = createHash('sha256').update(file).digest('hex').slice(0, 8);
   const worker = process.env.JEST_WORKER_ID ?? '0';
   const outfile = join(root, 'build', 'scripts', `${basename(file, '.ts')}-${id}-${worker}.js`);

@@ -5,6 +5,7 @@ import { join, relative } from 'node:path';
 import ts from 'typescript';
 import { compilerOptions } from '../support/compile.js';
 import { root } from '../support/scripts.js';
+import { tsc } from '../support/tsc.js';
 
 let project: string;
 const declarations: string[] = [];
@@ -17,16 +18,9 @@ beforeAll(() => {
   project = mkdtempSync(join(tmpdir(), 'context-decorators-'));
   cpSync(join(root, 'package.json'), join(installed(), 'package.json'));
   symlinkSync(join(root, 'node_modules'), join(installed(), 'node_modules'), 'junction');
-  const { emittedFiles = [], diagnostics } = ts
-    .createProgram(ts.sys.readDirectory(join(root, 'src'), ['.ts']), {
-      ...compilerOptions('tsconfig.build.json'),
-      outDir: join(installed(), 'dist'),
-      emitDeclarationOnly: true,
-      listEmittedFiles: true,
-    })
-    .emit();
-  expect(messagesOf(diagnostics)).toEqual([]);
-  declarations.push(...emittedFiles);
+  const dist = join(installed(), 'dist');
+  expect(tsc(['-p', 'tsconfig.build.json', '--outDir', dist, '--emitDeclarationOnly'])).toEqual([]);
+  declarations.push(...ts.sys.readDirectory(dist, ['.d.ts']));
 }, 300_000);
 
 afterAll(() => rmSync(project, { recursive: true, force: true }));

@@ -1,0 +1,2 @@
+export function hasDecorator(code: string): boolean;
+export function reachesDecorator(path: string): boolean;
