@@ -10,6 +10,7 @@ const SUPPORT = '<rootDir>/__tests__/support/jest/';
 function project(displayName: string, tsconfig: string, files: Config): Config {
   return {
     displayName,
+    testEnvironment: `${SUPPORT}environment.cjs`,
     waitForUnhandledRejections: true,
     roots: ['<rootDir>/__tests__', '<rootDir>/src', '<rootDir>/examples'],
     testMatch: ['**/*.test.ts'],
