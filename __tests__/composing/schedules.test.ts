@@ -12,6 +12,7 @@ import {
 } from 'context-decorators';
 import { Transactions, type Driver } from 'context-decorators/transactions';
 import fc from 'fast-check';
+import { sized } from '../support/size.js';
 import { unhandledRejectionsOf } from '../support/unhandled-rejections.js';
 
 const RUNNERS = ['queued', 'repeated', 'racing', 'background', 'never run'] as const;
@@ -148,6 +149,6 @@ test('each body has its own scope, the lock has one holder, and a call returns o
     await detached(() => within(lock('shared', { ifBusy: 'throw' }), () => undefined));
     for (const result of results) seen.add(result);
   });
-  await fc.assert(property, { seed: 9, numRuns: 400 });
+  await fc.assert(property, { seed: 9, numRuns: sized(400, 10_000) });
   expect(seen).toEqual(new Set(['done', 'failed', undefined]));
 });

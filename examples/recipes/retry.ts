@@ -1,13 +1,11 @@
-import { handleAll, retry } from 'cockatiel';
-import { closing, ContextVar, fromCallback, withContext } from 'context-decorators';
+import { closing, ContextVar, withContext } from 'context-decorators';
+import { retrying } from '../other-libraries/policies.js';
 
 export interface Channel {
   send(text: string): Promise<string>;
   close(): Promise<void>;
 }
 
-const policy = retry(handleAll, { maxAttempts: 2 });
-const retrying = fromCallback((body) => policy.execute(body));
 const channel = new ContextVar<Channel>('channel');
 
 export class Uploader {
