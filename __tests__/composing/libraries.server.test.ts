@@ -102,7 +102,6 @@ describe('a racing timeout', () => {
   test('above a transaction leaves no rows', async () => {
     const [written, ended] = [gate(), gate()];
     const report = { enter() {}, exit: () => ended.open() };
-    await write('warm').then(() => pool.query('TRUNCATE orders'));
     jest.useFakeTimers({ doNotFake: ['nextTick', 'setImmediate', 'performance'] });
     const call = within([givingUpAfter(100), report, db.transaction()], async () => {
       await write('late');
@@ -133,8 +132,10 @@ describe('the retry recipe', () => {
 
   test('makes no attempt after the deadline', async () => {
     const attempt = jest.fn(() => untilAborted().then(() => fail('late')));
-    await expect(within([deadline(200), retrying], attempt)).rejects.toThrow('late');
-    expect(attempt).toHaveBeenCalledTimes(1);
+    jest.useFakeTimers();
+    const call = within([deadline(200), retrying], attempt).catch(String);
+    await jest.runAllTimersAsync().finally(() => jest.useRealTimers());
+    expect([await call, attempt.mock.calls.length]).toEqual(['Error: late', 1]);
   });
 
   test('makes no attempt when the signal aborts during its pause', async () => {
