@@ -110,7 +110,8 @@ describe('what the callback opens around the body applies', () => {
 });
 
 describe('a body that its runner leaves behind', () => {
-  const racing = (limit: Promise<unknown>) => fromCallback((body) => Promise.race([body(), limit]));
+  const racing = (limit: Promise<unknown>) =>
+    fromCallback((body) => Promise.race([body() as Promise<unknown>, limit]));
 
   test('keeps every lock around it until it has settled, though the caller has its error', async () => {
     const [limit, finish] = [gate(), gate()];

@@ -71,7 +71,7 @@ function world() {
       repeated: () => fromCallback((body) => (body() as Promise<unknown>).catch(() => body())),
       racing: () =>
         fromCallback((body) =>
-          Promise.race([body(), after(ms).then(() => Promise.reject(failureOf(caller)))]),
+          Promise.race([body() as Promise<unknown>, after(ms).then(() => Promise.reject(failureOf(caller)))]),
         ),
       background: () => fromCallback(async (body) => void (body() as Promise<unknown>).catch(String)),
       'never run': () => fromCallback(async () => undefined),

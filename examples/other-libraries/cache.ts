@@ -8,7 +8,7 @@ function cached(db: Transactions, cache: Cache, key: string) {
     // A transaction must see its own writes, which the cache doesn't have.
     const hit = db.isActive ? undefined : await cache.get(key);
     if (hit !== undefined) return hit;
-    const value: unknown = await body();
+    const value = await (body() as Promise<unknown>);
     await db.afterCommit(() => cache.set(key, value, 60_000));
     return value;
   });

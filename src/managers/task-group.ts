@@ -1,6 +1,6 @@
 import { ContextError, nameOf, reused } from '../core/misuse.js';
 import { checkType } from '../core/options.js';
-import type { AsyncContextManager, Call, Failure } from '../core/protocol.js';
+import type { AsyncContextManager, Failure } from '../core/protocol.js';
 import { isObject, promised, started } from '../core/thenable.js';
 import { markUnwound } from '../core/unwind.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
