@@ -1,3 +1,7 @@
+import type { Failure } from '../core/protocol.js';
+import { lockName } from './keys.js';
+import { maxWaitersOf, type WaitOptions } from './options.js';
+
 /**
  * The lock was taken, and the caller chose not to wait or the queue was full. The body didn't run.
  *
@@ -43,3 +47,27 @@ export class LockLostError extends Error {
 }
 
 export { DeadlockError } from '../scope/wait-graph.js';
+
+/** For a caller that may not wait behind `waiting` others. `lock` names the lock. */
+export function refusalError(
+  where: string,
+  lock: string,
+  options: WaitOptions<string>,
+  waiting: number,
+): Error {
+  const maxWaiters = maxWaitersOf(options);
+  if (waiting < maxWaiters) return timeoutError(where, lock, 0);
+  const queue = maxWaiters > 0 ? `, and its queue is full (maxWaiters: ${maxWaiters})` : '';
+  return new LockBusyError(`${where}: ${lock} is busy${queue}.`);
+}
+
+export function timeoutError(where: string, lock: string, ms: number): Error {
+  return new LockTimeoutError(`${where}: ${lock} was still busy after ${ms} ms.`);
+}
+
+export function unavailableError(where: string, key: string, failure: Failure | undefined): Error {
+  const message = `${where}: can't take ${lockName(key)}, since its provider`;
+  return failure
+    ? new LockUnavailableError(`${message} failed.`, { cause: failure.error })
+    : new LockUnavailableError(`${message} doesn't answer.`);
+}

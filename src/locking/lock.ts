@@ -1,13 +1,14 @@
 import { checkOptions } from '../core/options.js';
 import type { AsyncContextManager } from '../core/protocol.js';
+import { lockOwnersIn } from '../scope/lock-owner.js';
 import { currentScope } from '../scope/storage.js';
 import { unitsIn } from '../scope/unit-of-work.js';
-import { holderIn, type Hold } from './holds.js';
-import { keyedLock } from './keyed-lock.js';
+import type { CallOwner } from './call-owner.js';
 import { keyText, keyTexts, type Key, type Keys } from './keys.js';
-import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './lock-options.js';
+import { isReentrant, lockManager } from './manager.js';
+import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
+import { TransactionOwner } from './owner.js';
 import { checkProvider, type LockProvider } from './provider.js';
-import { UnitHolder } from './unit-holder.js';
 
 /**
  * A manager that holds the lock on a key, or on each of a list: in this process, or with a `provider` across
@@ -26,7 +27,7 @@ export function lock(
   checkOptions('lock', options, LOCK_OPTIONS);
   checkLockOptions('lock', options);
   if (options.provider !== undefined) checkProvider('lock', options.provider);
-  return keyedLock(keyTexts('lock', key), options.provider, options);
+  return lockManager(keyTexts('lock', key), options.provider, options, isReentrant(options));
 }
 
 /**
@@ -40,10 +41,12 @@ export function lock(
 export function fencingToken(key: Key): bigint | undefined {
   const text = keyText('fencingToken', key);
   const scope = currentScope();
-  const hasToken = (hold: Hold): boolean => hold.key === text && hold.lease?.token !== undefined;
-  for (const holder of [holderIn(scope), ...UnitHolder.allOf(unitsIn(scope))]) {
-    const hold = holder?.findHold(hasToken);
-    if (hold) return hold.lease?.token;
+  const units = unitsIn(scope).filter(({ isOpen }) => isOpen);
+  const transactions = units.map((unit) => TransactionOwner.peek(unit)).reverse();
+  for (const owner of [...(lockOwnersIn(scope) as CallOwner[]), ...transactions]) {
+    for (const { lock, lease } of owner?.grants.values() ?? []) {
+      if (lock.key === text && lease?.token !== undefined) return lease.token;
+    }
   }
   return undefined;
 }

@@ -7,9 +7,9 @@ import { layerDecorator } from '../decorators/layer-decorator.js';
 import type { Layer } from '../decorators/layer.js';
 import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
 import type { LockBusyError } from './errors.js';
-import { keyedLock, type KeyedLock } from './keyed-lock.js';
 import { keyTexts, type Keys, type Subject } from './keys.js';
-import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './lock-options.js';
+import { isReentrant, lockManager, type LockManager } from './manager.js';
+import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
 import { checkProvider, type LockProvider } from './provider.js';
 
 type IfBusy = 'wait' | 'throw' | 'skip';
@@ -60,6 +60,7 @@ function lockFactory(where: string, options: LockedOptions<Call, IfBusy>): Layer
   }
   if (provider !== undefined && typeof provider !== 'function') checkProvider(where, provider);
 
+  const opensScope = isReentrant(options);
   const providerFor = (call: Call): LockProvider | undefined => {
     if (typeof provider !== 'function') return provider;
     const chosen = provider(call);
@@ -67,7 +68,7 @@ function lockFactory(where: string, options: LockedOptions<Call, IfBusy>): Layer
     return chosen;
   };
   const contextFor = (keys: readonly Subject[], call: Call): unknown => {
-    const manager = keyedLock(keys, providerFor(call), options);
+    const manager = lockManager(keys, providerFor(call), options, opensScope);
     return ifBusy === 'skip' ? [skipping(manager), manager] : manager;
   };
 
@@ -90,9 +91,9 @@ function instanceOf(where: string, { self }: Call): object {
 }
 
 /** Suppresses the lock's own refusal, but not a `LockBusyError` that the body meets on some other lock. */
-function skipping(manager: KeyedLock): ContextManager {
+function skipping(manager: LockManager): ContextManager {
   return {
     enter: ignore,
-    exit: () => (manager.holding?.refusal as LockBusyError | undefined)?.code === 'ERR_LOCK_BUSY',
+    exit: () => (manager.owner?.refusal as LockBusyError | undefined)?.code === 'ERR_LOCK_BUSY',
   };
 }

@@ -1,10 +1,6 @@
 import { expected } from '../core/misuse.js';
 import { isObject } from '../core/thenable.js';
-import { withTimeLimit } from '../core/time-limit.js';
-import { Cancellation } from '../scope/cancellation.js';
-import { LockLostError } from './errors.js';
-import { lockName } from './keys.js';
-import { REMOTE_WAIT_MS } from './patience.js';
+import { withTimeLimit } from '../scope/wait.js';
 
 /**
  * Takes locks that other processes see. It only tries once: queueing, retries and timeouts are the toolkit's.
@@ -69,42 +65,4 @@ export function answerWithin<T>(ms: number, server: string, answer: Promise<T>):
   const waitHalf = (): Promise<T> =>
     withTimeLimit(answer, ms / 2, () => new SilenceError(`${server} didn't answer within ${ms} ms.`));
   return waitHalf().catch(waitHalf);
-}
-
-/** A lease, watched for its loss. */
-export class HeldLease {
-  /** Aborted with a `LockLostError`. */
-  readonly loss: Cancellation;
-  private readonly noticeLoss: () => void;
-
-  constructor(
-    private readonly lease: Lease,
-    private readonly key: string,
-  ) {
-    this.noticeLoss = () => {
-      const { signal } = lease;
-      if (!signal?.aborted) return;
-      const message = `Lost ${lockName(key)} while it was held. Another holder may have run meanwhile.`;
-      this.loss.abort(new LockLostError(message, { cause: signal.reason }));
-    };
-    this.loss = new Cancellation(undefined, this.noticeLoss);
-    lease.signal?.addEventListener('abort', this.noticeLoss);
-  }
-
-  get token(): bigint | undefined {
-    return this.lease.token;
-  }
-
-  async release(): Promise<void> {
-    // Time that the release itself takes is no part of the hold, so from here on nothing polls the clock.
-    const { signal } = this.lease;
-    this.noticeLoss();
-    this.loss.end();
-    try {
-      const late = (): Error => new Error(`The release of ${lockName(this.key)} got no answer.`);
-      await withTimeLimit(Promise.resolve(this.lease.release()), REMOTE_WAIT_MS, late);
-    } finally {
-      signal?.removeEventListener('abort', this.noticeLoss);
-    }
-  }
 }

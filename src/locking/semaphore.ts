@@ -2,9 +2,11 @@ import { ContextError, nameOf } from '../core/misuse.js';
 import { checkCount, checkOptions } from '../core/options.js';
 import type { AsyncContextManager, Call } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
-import { currentCancellation } from '../scope/cancellation.js';
-import { checkWaitOptions, Patience, WAIT_OPTIONS, type WaitOptions } from './patience.js';
+import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
+import { waitFor } from '../scope/wait.js';
+import { refusalError, timeoutError } from './errors.js';
+import { checkWaitOptions, mayWaitBehind, WAIT_OPTIONS, type WaitOptions } from './options.js';
 
 /**
  * Lets a fixed number of bodies run at a time, first come first served. It is not re-entrant.
@@ -61,8 +63,7 @@ class Permit implements AsyncContextManager<void> {
     const cancellation = currentCancellation();
     const aborted = cancellation?.check();
     if (aborted) return Promise.reject(aborted.error);
-    if (!this.queue.tryTake())
-      return this.wait(new Patience(nameOf(call, 'hold'), this.options ?? {}, cancellation));
+    if (!this.queue.tryTake()) return this.wait(nameOf(call, 'hold'), cancellation);
     this.held++;
     return READY;
   }
@@ -74,17 +75,13 @@ class Permit implements AsyncContextManager<void> {
     this.queue.release();
   }
 
-  private wait(patience: Patience): Promise<void> {
-    const { queue } = this;
+  private wait(where: string, cancellation: Cancellation | undefined): Promise<void> {
+    const { queue, options = {} } = this;
     const name = `the ${this.title}`;
-    if (!patience.mayWaitBehind(queue.waiting)) return Promise.reject(patience.refusal(name, queue.waiting));
-    return patience.wait(
-      (resolve) =>
-        queue.join(() => {
-          this.held++;
-          resolve();
-        }),
-      () => patience.timeout(name),
-    );
+    if (!mayWaitBehind(queue.waiting, options))
+      return Promise.reject(refusalError(where, name, options, queue.waiting));
+    const { timeoutMs = Infinity } = options;
+    const start = (resolve: () => void): (() => void) => queue.join(() => (this.held++, resolve()));
+    return waitFor<void>(start, timeoutMs, () => timeoutError(where, name, timeoutMs), cancellation);
   }
 }

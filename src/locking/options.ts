@@ -1,0 +1,56 @@
+import { checkChoice, checkCount, checkDelay, checkOptional } from '../core/options.js';
+
+export interface WaitOptions<IfBusy = 'wait' | 'throw'> {
+  /** Bounds the wait, never the holder: `LockTimeoutError`. @default no limit; 10 000 with a provider */
+  readonly timeoutMs?: number;
+  /** What to do when the lock is taken. `'throw'` gives `LockBusyError` at once. @default 'wait' */
+  readonly ifBusy?: IfBusy;
+  /** With this many waiting in the process already, a caller gets `LockBusyError`. @default no limit */
+  readonly maxWaiters?: number;
+}
+
+export const WAIT_OPTIONS: readonly string[] = ['timeoutMs', 'ifBusy', 'maxWaiters'];
+
+/** The default limit on a wait that depends on another process. */
+export const REMOTE_WAIT_MS = 10_000;
+
+export function checkWaitOptions(
+  where: string,
+  options: WaitOptions<string>,
+  ifBusyChoices = ['wait', 'throw'],
+): void {
+  const { timeoutMs = Infinity, maxWaiters = Infinity, ifBusy } = options;
+  if (timeoutMs !== Infinity) checkDelay(where, 'timeoutMs', timeoutMs);
+  if (maxWaiters !== Infinity) checkCount(where, 'maxWaiters', maxWaiters);
+  checkChoice(where, 'ifBusy', ifBusy, ifBusyChoices);
+}
+
+export function maxWaitersOf({ ifBusy = 'wait', maxWaiters = Infinity }: WaitOptions<string>): number {
+  return ifBusy === 'wait' ? maxWaiters : 0;
+}
+
+export function mayWaitBehind(waiting: number, options: WaitOptions<string>): boolean {
+  return waiting < maxWaitersOf(options) && options.timeoutMs !== 0;
+}
+
+export interface LockOptions<IfBusy = 'wait' | 'throw'> extends WaitOptions<IfBusy> {
+  /**
+   * Whether a call made inside the holder goes through. `false` opens no async-local scope: it is cheaper, and
+   * the body has no signal, token or deadlock detection from this lock. @default true
+   */
+  readonly reentrant?: boolean;
+  /** Gets the error of a release that failed after a good body. @default a line to `console.error` */
+  readonly onReleaseError?: (error: unknown, key: string) => unknown;
+}
+
+export const LOCK_OPTIONS: readonly string[] = ['provider', ...WAIT_OPTIONS, 'reentrant', 'onReleaseError'];
+
+export function checkLockOptions(
+  where: string,
+  options: LockOptions<string>,
+  ifBusyChoices?: string[],
+): void {
+  checkWaitOptions(where, options, ifBusyChoices);
+  checkOptional(where, 'reentrant', options.reentrant, 'boolean');
+  checkOptional(where, 'onReleaseError', options.onReleaseError, 'function');
+}

@@ -1,0 +1,212 @@
+import type { Failure } from '../core/protocol.js';
+import { ignore } from '../core/thenable.js';
+import { runInScope } from '../scope/storage.js';
+import type { CallOwner } from './call-owner.js';
+import type { Table } from './holds.js';
+import { KeyLock, type Grant, type KeyQueue } from './key-lock.js';
+import type { Subject } from './keys.js';
+import { leaseFrom, type HeldLease } from './lease.js';
+import type { Lease, LockProvider } from './provider.js';
+
+/** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */
+const SILENCE_MS = 1000;
+
+/**
+ * Pollers only get a key that they find free. So where the provider has no queue, a process that has had the key
+ * for this long leaves it free for longer than a poll takes to come.
+ */
+const [SLICE_MS, GAP_MS] = [250, 20];
+
+/** What the lock is doing to get a lease: an attempt, a wait in the provider's queue, or a pause. */
+interface Step {
+  /** The provider has said that another process has the key. */
+  readonly isBusy: boolean;
+  /** For an attempt. */
+  readonly sentAt?: number;
+  cancel(): void;
+}
+
+/**
+ * The lock on a key of a provider. It keeps the turn in its queue to itself until it has a lease, and asks for one
+ * while anyone waits. So the process keeps its place with the provider, however many of its waiters time out.
+ */
+export class ProviderLock extends KeyLock {
+  private step: Step | undefined;
+  /** Requests that were given up and have no answer yet. Any of them may still bring a lease. */
+  private abandoned = 0;
+  private releasing = 0;
+  /** Callers that may not wait for a holder, until it is known whether there is one; and how many they found waiting. */
+  private impatient: Map<CallOwner, number> | undefined;
+  private silentSince: number | undefined;
+  private lastFailure: Failure | undefined;
+  private busySince: number | undefined;
+  private oursSince: number | undefined;
+
+  constructor(
+    key: Subject,
+    table: Table,
+    private readonly provider: LockProvider,
+  ) {
+    super(key, table);
+    this.queue.tryTake();
+  }
+
+  override join(grant: Grant, caller: CallOwner): () => void {
+    const leave = super.join(grant, caller);
+    this.proceed();
+    return () => {
+      leave();
+      this.impatient?.delete(caller);
+      const sentAt = this.step?.sentAt;
+      // An attempt that is never answered must not hold up those who come later.
+      if (this.queue.waiting === 0 || blamesProvider(sentAt, caller)) this.cancelStep();
+      this.proceed();
+    };
+  }
+
+  override timeOut(caller: CallOwner): Error {
+    const isSilent = blamesProvider(this.silentSince, caller) || !caller.mayWaitBehind(0);
+    return isSilent ? caller.unavailable(this.lastFailure) : caller.timeout();
+  }
+
+  /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
+  protected override admit(caller: CallOwner, queue: KeyQueue): void {
+    const waiting = queue === this.queue && !this.lease ? this.waitingBehindFirst : queue.waiting;
+    this.impatient?.delete(caller);
+    if (caller.mayWaitBehind(waiting)) return;
+    if (this.isKnownBusy) throw caller.refusalBehind(waiting);
+    (this.impatient ??= new Map()).set(caller, waiting);
+  }
+
+  protected override free(): Promise<void> {
+    const lease = this.lease as HeldLease;
+    this.lease = undefined;
+    return this.release(lease);
+  }
+
+  protected override dropIfIdle(): void {
+    if (!this.lease && this.abandoned + this.releasing === 0) super.dropIfIdle();
+  }
+
+  private get waitingBehindFirst(): number {
+    const { impatient, queue } = this;
+    const first = queue.first && !impatient?.has(queue.first) ? 1 : 0;
+    return Math.max(0, queue.waiting - first - (impatient?.size ?? 0));
+  }
+
+  /** Not while an attempt that was given up is unanswered: it may have the key, with nobody running under it. */
+  private get isKnownBusy(): boolean {
+    return this.lease !== undefined || (this.step?.isBusy === true && this.abandoned === 0);
+  }
+
+  /** Starts on a lease if one is needed and nothing is under way. */
+  private proceed(): void {
+    const { last } = this.queue;
+    if (!last) return this.dropIfIdle();
+    if (this.lease || this.step || this.releasing > 0) return;
+    const isSliceOver = !this.provider.acquire && performance.now() - (this.oursSince ?? Infinity) > SLICE_MS;
+    if (isSliceOver && last.limitMs - last.waitedMs > 2 * GAP_MS) return this.pause(GAP_MS, false);
+    const sentAt = performance.now();
+    this.silentSince ??= sentAt;
+    const attempt = (): Promise<Lease | undefined> => this.provider.tryAcquire(this.key as string);
+    this.ask({ isBusy: false, sentAt, cancel: () => this.abandoned++ }, attempt, () => this.waitInTurn());
+  }
+
+  private waitInTurn(): void {
+    const { provider } = this;
+    this.busySince ??= performance.now();
+    this.oursSince = undefined;
+    // As a step, so that those who leave start no new attempt.
+    this.step = { isBusy: true, cancel: ignore };
+    this.refuseImpatient();
+    if (this.queue.waiting === 0) return;
+    if (!provider.acquire) return this.backOff();
+    const controller = new AbortController();
+    const wait = (): unknown => provider.acquire?.(this.key as string, { signal: controller.signal });
+    this.ask({ isBusy: true, cancel: () => (this.abandoned++, controller.abort()) }, wait, () =>
+      this.backOff(),
+    );
+  }
+
+  /** From 5 to 15 ms at first, and up to six times that after five seconds. */
+  private backOff(): void {
+    const seconds = Math.min(5, (performance.now() - (this.busySince ?? 0)) / 1000);
+    this.pause((5 + 10 * Math.random()) * (1 + seconds), true);
+  }
+
+  private pause(ms: number, isBusy: boolean): void {
+    this.oursSince = undefined;
+    const timer = setTimeout(() => {
+      this.step = undefined;
+      this.proceed();
+    }, ms);
+    this.step = { isBusy, cancel: () => clearTimeout(timer) };
+  }
+
+  /** The provider runs in the scope of the first waiter, and if it fails, only that one does. */
+  private ask(step: Step, request: () => unknown, onNoLease: () => void): void {
+    const caller = this.queue.first as CallOwner;
+    this.step = step;
+    const settle = (lease: HeldLease | undefined, failure?: Failure): void => {
+      const isCurrent = this.step === step;
+      if (!isCurrent) this.abandoned--;
+      else {
+        this.step = undefined;
+        this.lastFailure = failure;
+        if (!failure) this.silentSince = undefined;
+      }
+      if (lease) this.accept(lease, caller);
+      else if (!isCurrent) this.refuseImpatient();
+      else if (!failure) onNoLease();
+      else if (this.queue.first === caller) caller.fail(caller.unavailable(failure));
+      this.proceed();
+    };
+    leaseFrom(() => runInScope(caller.scope, request), this.key as string).then(settle, (error: unknown) =>
+      settle(undefined, { error }),
+    );
+  }
+
+  /** The lease goes to whoever is first now. `caller` was first when it was asked for. */
+  private accept(lease: HeldLease, caller: CallOwner): void {
+    const { first } = this.queue;
+    if (!first || this.lease) {
+      this.release(lease).catch((error: unknown) => caller.report(error, this.key));
+      return;
+    }
+    this.lease = lease;
+    this.cancelStep();
+    this.silentSince = this.busySince = undefined;
+    if (!this.provider.acquire) this.oursSince ??= performance.now();
+    this.impatient?.delete(first);
+    this.refuseImpatient();
+    this.queue.release();
+  }
+
+  /** No attempt is made meanwhile, since it would find the key busy. */
+  private async release(lease: HeldLease): Promise<void> {
+    this.releasing++;
+    if (!this.lease) this.silentSince ??= performance.now();
+    try {
+      await lease.release();
+      this.silentSince = this.step?.sentAt;
+    } finally {
+      this.releasing--;
+      this.proceed();
+    }
+  }
+
+  private refuseImpatient(): void {
+    if (!this.isKnownBusy) return;
+    this.impatient?.forEach((waiting, caller) => caller.fail(caller.refusalBehind(waiting)));
+  }
+
+  private cancelStep(): void {
+    const { step } = this;
+    this.step = undefined;
+    step?.cancel();
+  }
+}
+
+function blamesProvider(silentSince: number | undefined, { limitMs }: CallOwner): boolean {
+  return silentSince !== undefined && performance.now() - silentSince >= Math.min(SILENCE_MS, limitMs / 2);
+}
