@@ -4,9 +4,9 @@ import { Redis } from 'ioredis';
 import { createClient } from 'redis';
 import { attempt, holding, isFree, outcomeOf } from '../../locking/contract-tools.js';
 import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
-import { connect, type ClientOptions } from '../../support/servers-clients.js';
 import { startProxy } from '../../support/servers-proxy.js';
 import { eventually, startRedis, type RedisServer } from '../../support/servers.js';
+import { callsOf, IMPATIENT, openProvider, type Options } from './tools.js';
 
 let redis: RedisServer;
 beforeEach(async () => {
@@ -15,8 +15,7 @@ beforeEach(async () => {
 });
 
 const keyCount = async () => Number(await redis.cli('dbsize'));
-const scriptsRun = async () =>
-  Number(/cmdstat_eval:calls=(\d+)/.exec(await redis.cli('info', 'commandstats'))?.[1]);
+const scriptsRun = () => callsOf(redis, 'eval');
 
 function skippingJob(provider: LockProvider) {
   class Job {
@@ -29,16 +28,15 @@ function skippingJob(provider: LockProvider) {
 }
 
 describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
-  const newProvider = async (options?: ClientOptions, url = redis.url) =>
-    (await closedAfterTest(connect(client, url, options))).provider;
+  const newProvider = (options?: Options, url = redis.url) => openProvider(client, url, options);
 
-  async function behindProxy(options?: ClientOptions) {
+  async function behindProxy(options?: Options) {
     const network = await closedAfterTest(startProxy(redis));
     return { network, provider: await newProvider(options, network.url) };
   }
 
   test('a restart mid-body aborts the signal and fails the call, and the next token is still higher', async () => {
-    const provider = await newProvider({ ttlMs: 3000 });
+    const provider = await newProvider({ ttlMs: 1500 });
     const first = await holding('key', { provider });
     await redis.restart();
     const successor = await holding('key', { provider: await newProvider() });
@@ -55,7 +53,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   });
 
   test('while Redis is down, every kind of caller gets LockUnavailableError, and leaves no lock for its return', async () => {
-    const provider = await newProvider({ ttlMs: 600_000 });
+    const provider = await newProvider(IMPATIENT);
     const job = skippingJob(provider);
     await redis.kill();
     const outcomes = await Promise.all([
@@ -70,13 +68,14 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     expect(outcomes).toEqual(Array(7).fill('LockUnavailableError'));
 
     await redis.restart();
-    expect([await job(), await keyCount()]).toEqual(['ran', 0]);
+    await eventually(async () => (await job()) === 'ran');
+    expect(await keyCount()).toBe(0);
   });
 
   test("when the release fails, a body's error wins, and a good body's result stands", async () => {
     const reported: unknown[] = [];
     const options = {
-      provider: await newProvider({ ttlMs: 600_000 }),
+      provider: await newProvider(IMPATIENT),
       onReleaseError: (_error: unknown, key: string) => reported.push(key),
     };
     const [good, bad] = [await holding('good', options), await holding('bad', options)];
@@ -88,7 +87,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   });
 
   test('a holder cut off from Redis gives up its lease, with no answer to tell it so', async () => {
-    const { network, provider } = await behindProxy({ ttlMs: 1000 });
+    const { network, provider } = await behindProxy({ ttlMs: 600 });
     const holder = await holding('key', { provider });
     network.holdBack('requests');
     const successor = await holding('key', { provider: await newProvider() });
@@ -98,10 +97,10 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   });
 
   test.each([
-    ['its waiter', 200],
-    ['the provider', 10_000],
-  ])('an acquire that succeeds after %s gave up is released', async (_who, timeoutMs) => {
-    const { network, provider } = await behindProxy({ ttlMs: 600_000 });
+    ['its waiter', 100, { ttlMs: 600_000 }],
+    ['the provider', 10_000, IMPATIENT],
+  ])('an acquire that succeeds after %s gave up is released', async (_who, timeoutMs, options) => {
+    const { network, provider } = await behindProxy(options);
     network.holdBack('requests');
     expect(await attempt('key', { provider, timeoutMs })).toBe('LockUnavailableError');
     network.letThrough();
@@ -159,4 +158,39 @@ test('a client without an offline queue, or one never connected, is unavailable 
       cause: { message: expect.stringMatching(/enableOfflineQueue|closed/) as unknown },
     });
   }
+});
+
+describe('without an offline queue, an acquire whose connection drops leaves no lock behind', () => {
+  async function dropDuringAcquire(provider: RedisLocks, network: { loseNextReply(): void }) {
+    network.loseNextReply();
+    await expect(provider.tryAcquire('key')).rejects.toThrow();
+    expect(await keyCount()).toBe(1);
+  }
+
+  test('on ioredis, which sends it again after the provider has given up', async () => {
+    const network = await closedAfterTest(startProxy(redis));
+    const options = { enableOfflineQueue: false, lazyConnect: true, retryStrategy: () => 600_000 };
+    const client = new Redis(network.url, options).on('error', () => undefined);
+    afterThisTest(() => client.disconnect());
+    await client.connect();
+    await dropDuringAcquire(new RedisLocks(client, IMPATIENT), network);
+    await client.connect();
+    await eventually(async () => (await keyCount()) === 0);
+  });
+
+  test('on node-redis, which rejects it though it ran', async () => {
+    const network = await closedAfterTest(startProxy(redis));
+    const options = {
+      url: network.url,
+      disableOfflineQueue: true,
+      socket: { reconnectStrategy: false as const },
+    };
+    const client = await createClient(options)
+      .on('error', () => undefined)
+      .connect();
+    afterThisTest(() => client.destroy());
+    await dropDuringAcquire(new RedisLocks(client, IMPATIENT), network);
+    await client.connect();
+    await eventually(async () => (await keyCount()) === 0);
+  });
 });

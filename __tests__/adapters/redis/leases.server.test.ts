@@ -1,12 +1,15 @@
+import { join } from 'node:path';
 import { currentSignal, fencingToken, lock, within } from 'context-decorators';
 import { RedisLocks } from 'context-decorators/redis';
 import { Redis } from 'ioredis';
 import { createClient, createClientPool, RESP_TYPES } from 'redis';
 import { attempt, blockEventLoop, holding, isFree, outcomeOf } from '../../locking/contract-tools.js';
 import { flush } from '../../support/gate.js';
+import { runScript } from '../../support/scripts.js';
 import { afterThisTest, closedAfterTest, shared } from '../../support/servers-cleanup.js';
-import { connect, type ClientOptions } from '../../support/servers-clients.js';
 import { startRedis, type RedisServer } from '../../support/servers.js';
+import { sized } from '../../support/size.js';
+import { openProvider, type Options } from './tools.js';
 
 let redis: RedisServer;
 beforeAll(async () => {
@@ -20,8 +23,7 @@ const serverMicroseconds = async () => {
 };
 
 describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
-  const newProvider = async (options?: ClientOptions) =>
-    (await closedAfterTest(connect(client, redis.url, options))).provider;
+  const newProvider = (options?: Options) => openProvider(client, redis.url, options);
 
   describe('the stored format', () => {
     test("a lock is the one string `lock:<key>`, which holds a UUID and expires; its token is Redis's clock", async () => {
@@ -55,7 +57,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
 
   test('Redis holds nothing for idle keys', async () => {
     const provider = await newProvider();
-    for (let batch = 0; batch < 50; batch++) {
+    for (let batch = 0; batch < sized(2, 50); batch++) {
       const keys = Array.from({ length: 100 }, (_, i) => `${batch}:${i}`);
       expect(new Set(await Promise.all(keys.map((key) => attempt(key, { provider }))))).toEqual(
         new Set(['ran']),
@@ -78,17 +80,17 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   });
 
   test('a body that outlives the TTL keeps its lock', async () => {
-    const holder = await holding('key', { provider: await newProvider({ ttlMs: 1500, keyPrefix: 'shop/' }) });
+    const holder = await holding('key', { provider: await newProvider({ ttlMs: 750, keyPrefix: 'shop/' }) });
     const rival = await newProvider({ keyPrefix: 'shop/' });
-    expect(await attempt('key', { provider: rival, timeoutMs: 3200 })).toBe('LockTimeoutError');
+    expect(await attempt('key', { provider: rival, timeoutMs: 1000 })).toBe('LockTimeoutError');
     expect([holder.signal.aborted, await holder.finish()]).toEqual([false, 'ran']);
   });
 
   test('a body that blocks the event loop past the TTL sees its loss before any timer fires', async () => {
-    const provider = await newProvider({ ttlMs: 500 });
+    const provider = await newProvider({ ttlMs: 300 });
     let reason: unknown;
     const call = within(lock('key', { provider }), async () => {
-      blockEventLoop(550);
+      blockEventLoop(310);
       reason = currentSignal()?.reason;
     });
     expect(await outcomeOf(call)).toBe('LockLostError');
@@ -105,17 +107,17 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   });
 
   test('a key taken over mid-body is a loss at the next renewal, which leaves it alone', async () => {
-    const holder = await holding('key', { provider: await newProvider({ ttlMs: 3000 }) });
+    const holder = await holding('key', { provider: await newProvider({ ttlMs: 1500 }) });
     await redis.cli('set', 'lock:key', 'successor');
     expect(String((await holder.lost()).cause)).toContain('at a renewal');
     expect([await holder.finish(), await redis.cli('pttl', 'lock:key')]).toEqual(['LockLostError', '-1']);
   });
 
   test('an event loop blocked while Redis answers is not taken for a silent Redis', async () => {
-    const provider = await newProvider();
+    const provider = await newProvider({ timing: { commandMs: 400 } });
     await flush();
     const call = attempt('key', { provider });
-    blockEventLoop(2100);
+    blockEventLoop(410);
     expect(await call).toBe('ran');
   });
 });
@@ -136,4 +138,9 @@ test('clients that map replies to other types, or pool their connections, work a
     expect(await holder.finish()).toBe('LockLostError');
     expect(await attempt('key', { provider: new RedisLocks(client) })).toBe('ran');
   }
+});
+
+test("a job that sets its next timer inside its lock doesn't keep its earlier runs in memory", async () => {
+  const { stdout } = await runScript(join(__dirname, 'fixtures', 'chained-jobs.ts'), { args: [redis.url] });
+  expect(parseInt(stdout)).toBeLessThan(10);
 });

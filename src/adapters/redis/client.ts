@@ -1,5 +1,6 @@
+/** What differs between ioredis and node-redis. */
 import { expected } from '../../core/misuse.js';
-import { isObject } from '../../core/thenable.js';
+import { ignore, isObject } from '../../core/thenable.js';
 
 interface IoRedis {
   eval(script: string, keyCount: number, ...keysAndArgs: string[]): Promise<unknown>;
@@ -12,18 +13,134 @@ interface NodeRedis {
 /** An ioredis or node-redis client, for one server or a cluster. */
 export type RedisClient = IoRedis | NodeRedis;
 
-export type RunScript = (script: string, key: string, ...args: string[]) => Promise<unknown>;
+/** The user's client, of either library. */
+export interface Client {
+  readonly isCluster: boolean;
+  /**
+   * Plain `EVAL`, not `EVALSHA`: it works at once after a restart, and a second try after `NOSCRIPT` could be
+   * overtaken by the release that was sent behind it. Both libraries apply their own key prefix.
+   */
+  run(script: string, key: string, args: string[]): Promise<unknown>;
+  /** Throws for a client that can't be duplicated, such as a pool. */
+  duplicate(): Duplicate;
+}
 
-/**
- * Plain `EVAL`, not `EVALSHA`: it works at once after a restart, and a second try after `NOSCRIPT` could be
- * overtaken by the release that was sent behind it. Both clients' `eval` apply their own key prefix.
- */
-export function scriptRunner(client: RedisClient): RunScript {
-  if (isObject(client) && 'evalsha' in client) {
-    return (script, key, ...args) => (client as IoRedis).eval(script, 1, key, ...args);
+/** A connection of our own, with the settings of the user's. */
+export interface Duplicate {
+  connectAndSubscribe(channel: string, onMessage: (message: string) => void): Promise<void>;
+  /** Calls `listener` when this connection fails, or when the user closes theirs. */
+  onEnd(listener: () => void): void;
+  close(): void;
+}
+
+interface Connection {
+  readonly status?: string;
+  on(event: string, listener: (...args: string[]) => void): unknown;
+  off(event: string, listener: () => void): unknown;
+  duplicate(...overrides: object[]): Connection;
+  connect(): Promise<unknown>;
+  subscribe(channel: string, listener?: (message: string) => void): Promise<unknown>;
+  sendCommand(key: string, isReadOnly: boolean, command: string[]): Promise<unknown>;
+  destroy?(): unknown;
+  disconnect(): unknown;
+}
+
+export function adapt(where: string, client: RedisClient): Client {
+  if (isLegacy(client)) {
+    throw new TypeError(
+      `${where}: this node-redis client is in legacy mode, and takes callbacks. Pass the client that ` +
+        `legacy() was called on, or one made without legacyMode.`,
+    );
   }
-  if (isObject(client) && typeof (client as { evalSha?: unknown }).evalSha === 'function') {
-    return (script, key, ...args) => (client as NodeRedis).eval(script, { keys: [key], arguments: args });
+  if (isObject(client) && 'evalsha' in client) return adaptIoRedis(client as unknown as IoRedis & Connection);
+  if (isObject(client) && typeof client.evalSha === 'function') {
+    return adaptNodeRedis(client as unknown as NodeRedis & Connection);
   }
-  throw expected('new RedisLocks', 'an ioredis or node-redis client', client);
+  throw expected(where, 'an ioredis or node-redis client', client);
+}
+
+/** node-redis 4 has an option for it, and later versions a class. */
+function isLegacy(client: unknown): boolean {
+  const shape = Object(client) as { options?: { legacyMode?: boolean }; constructor?: { name: string } };
+  return shape.options?.legacyMode === true || shape.constructor?.name === 'RedisLegacyClient';
+}
+
+function adaptIoRedis(client: IoRedis & Connection): Client {
+  const isCluster = 'isCluster' in client && client.isCluster === true;
+  return {
+    isCluster,
+    run: (script, key, args) => client.eval(script, 1, key, ...args),
+    duplicate() {
+      const overrides = { lazyConnect: true, enableOfflineQueue: true };
+      const own = isCluster
+        ? client.duplicate([], { ...overrides, clusterRetryStrategy: null })
+        : client.duplicate({ ...overrides, retryStrategy: null });
+      return duplicateOf(client, own, {
+        subscribe(channel, onMessage) {
+          own.on('message', (_channel, message) => onMessage(message));
+          return own.subscribe(channel);
+        },
+        // On a socket that has closed already, ioredis would start a timer that keeps the process alive.
+        close: () => own.status === 'end' || own.disconnect(),
+      });
+    },
+  };
+}
+
+function adaptNodeRedis(client: NodeRedis & Connection): Client {
+  const isCluster = 'masters' in client;
+  return {
+    isCluster,
+    // The cluster of node-redis 4, which has no `destroy`, sends `eval` to any node unless it is told the key.
+    run:
+      isCluster && !client.destroy
+        ? (script, key, args) => client.sendCommand(key, false, ['EVAL', script, '1', key, ...args])
+        : (script, key, args) => client.eval(script, { keys: [key], arguments: args }),
+    duplicate() {
+      // A cache would be shared with the user's client, and emptied when ours closes.
+      const own = client.duplicate({ minimizeConnections: true, clientSideCache: undefined });
+      return duplicateOf(client, own, {
+        subscribe: (channel, onMessage) => own.subscribe(channel, onMessage),
+        close: () => (own.destroy ? own.destroy() : own.disconnect()),
+      });
+    },
+  };
+}
+
+/** A node-redis cluster says 'disconnect' where the others say 'end'. */
+const END_EVENTS = ['end', 'disconnect'];
+
+function duplicateOf(
+  original: Connection,
+  own: Connection,
+  library: {
+    subscribe(channel: string, onMessage: (message: string) => void): Promise<unknown>;
+    close(): unknown;
+  },
+): Duplicate {
+  let notify: () => void = ignore;
+  let isClosed = false;
+  const end = (): void => notify();
+  // node-redis throws, or rejects, if it is closed already.
+  const disconnect = (): void => void new Promise((done) => done(library.close())).catch(ignore);
+  for (const event of END_EVENTS) original.on(event, end);
+  for (const event of [...END_EVENTS, 'error']) own.on(event, end);
+  return {
+    async connectAndSubscribe(channel, onMessage) {
+      try {
+        await own.connect();
+        if (!isClosed) await library.subscribe(channel, onMessage);
+      } finally {
+        // Closing a node-redis client doesn't stop a socket that is still connecting.
+        if (isClosed) disconnect();
+      }
+    },
+    onEnd: (listener) => void (notify = listener),
+    close() {
+      isClosed = true;
+      notify = ignore;
+      for (const event of END_EVENTS) original.off(event, end);
+      disconnect();
+    },
+  };
 }

@@ -1,22 +1,17 @@
-import { randomUUID } from 'node:crypto';
 import { checkCount, checkDelay, checkOptions, checkType } from '../../core/options.js';
-import { ignore } from '../../core/thenable.js';
 import { answerWithin, type Lease, type LockProvider } from '../../locking/provider.js';
-import { scriptRunner, type RedisClient, type RunScript } from './client.js';
-
-// The key layout is a stored format, shared by old and new processes: `<prefix><key>` holds its owner's id.
-
-/** It succeeds again for the same owner, since ioredis resends a command whose reply was lost. */
-const ACQUIRE = `if redis.call('set',KEYS[1],ARGV[1],'nx','px',ARGV[2]) or redis.call('get',KEYS[1])==ARGV[1] then return redis.call('time') end return 0`;
-const RENEW = `if redis.call('get',KEYS[1])==ARGV[1] then return redis.call('pexpire',KEYS[1],ARGV[2]) end return 0`;
-const RELEASE = `if redis.call('get',KEYS[1])==ARGV[1] then return redis.call('del',KEYS[1]) end return 0`;
-
-/** While the server is down, both clients keep a command in an offline queue rather than fail it. */
-const MAX_COMMAND_MS = 2000;
+import { adapt, type RedisClient } from './client.js';
+import { Gaps } from './gaps.js';
+import { RedisLease } from './lease.js';
+import { describeOwner } from './owner-id.js';
+import { Owner, type Settings } from './owner.js';
+import { READ_HOLDER, TRY } from './scripts.js';
+import { Subscriber } from './subscriber.js';
+import { Waiter } from './waiter.js';
 
 /**
- * Locks across processes, on your own ioredis or node-redis client. A lease is renewed while its body runs,
- * and has a token that rises with Redis's clock.
+ * Locks across processes, on your own ioredis or node-redis client. Processes get a key in the order in which they
+ * asked for it. A lease is renewed while its body runs, and has a token that rises with Redis's clock.
  *
  * @example
  * import { Redis } from 'ioredis';
@@ -24,9 +19,11 @@ const MAX_COMMAND_MS = 2000;
  * await within(lock('report', { provider }), async () => console.log('on one replica at a time'));
  */
 export class RedisLocks implements LockProvider {
-  private readonly runScript: RunScript;
-  private readonly ttlMs: number;
+  private readonly settings: Settings;
   private readonly prefix: string;
+  private readonly subscriber: Subscriber;
+  private readonly gaps = new Gaps();
+  private readonly polling = new Set<Waiter>();
 
   constructor(
     client: RedisClient,
@@ -35,95 +32,63 @@ export class RedisLocks implements LockProvider {
       readonly ttlMs?: number;
       /** Goes before each key. @default 'lock:' */
       readonly prefix?: string;
+      /** How many connections it may open for waiting. It never needs more than one. With 0, waiters poll. @default 1 */
+      readonly maxConnections?: number;
+      /** @internal */
+      readonly timing?: { readonly commandMs?: number; readonly checkMs?: number };
     } = {},
   ) {
     const where = 'new RedisLocks';
-    checkOptions(where, options, ['ttlMs', 'prefix']);
-    const { ttlMs = 10_000, prefix = 'lock:' } = options;
+    // The message for a wrong name lists the public options only.
+    checkOptions(where, options, [
+      'ttlMs',
+      'prefix',
+      'maxConnections',
+      ...(isTimed(options) ? ['timing'] : []),
+    ]);
+    const { ttlMs = 10_000, prefix = 'lock:', maxConnections = 1, timing } = options;
     checkDelay(where, 'ttlMs', ttlMs, 1);
     checkCount(where, 'ttlMs', ttlMs, 1);
     checkType(where, 'prefix', prefix, 'string');
-    this.runScript = scriptRunner(client);
-    this.ttlMs = ttlMs;
+    checkCount(where, 'maxConnections', maxConnections);
+    this.settings = { client: adapt(where, client), ttlMs, commandMs: 2000, checkMs: 1000, ...timing };
     this.prefix = prefix;
+    this.subscriber = new Subscriber(this.settings);
+    if (maxConnections === 0) this.subscriber.suspend(Infinity);
   }
 
   async tryAcquire(key: string): Promise<Lease | undefined> {
-    const owner = randomUUID();
-    const send = (script: string): Promise<unknown> =>
-      this.runScript(script, this.prefix + key, owner, String(this.ttlMs));
-
+    const owner = new Owner(this.settings, this.prefix + key);
+    const gap = this.gaps.endOf(owner.key);
+    if (gap) await gap;
     const sentAt = performance.now();
-    try {
-      const time = await answerWithin(MAX_COMMAND_MS, 'Redis', send(ACQUIRE));
-      if (!Array.isArray(time)) return undefined;
-      return new RedisLease(
-        send,
-        this.ttlMs,
-        sentAt,
-        BigInt(String(time[0])) * 1_000_000n + BigInt(String(time[1])),
-      );
-    } catch (error) {
-      // The command may have run, or may still be queued. This follows it on the same connection.
-      send(RELEASE).catch(ignore);
-      throw error;
-    }
+    const time = await owner.replyTo(owner.send(TRY, this.settings.ttlMs));
+    return Array.isArray(time)
+      ? new RedisLease(owner, this.gaps, { time, sentAt, hasWaited: false })
+      : undefined;
+  }
+
+  async acquire(key: string, { signal }: { readonly signal: AbortSignal }): Promise<Lease> {
+    signal.throwIfAborted();
+    const { subscriber } = this;
+    const owner = new Owner(this.settings, this.prefix + key);
+    return subscriber.during(() => new Waiter(owner, subscriber, this.gaps, this.polling).wait(signal));
+  }
+
+  /** Gives the holder's IPv4 address and process id, such as `10.0.3.17, process 42`. */
+  async holderOf(key: string): Promise<string | undefined> {
+    const { client, commandMs } = this.settings;
+    const holder = await answerWithin(commandMs, 'Redis', client.run(READ_HOLDER, this.prefix + key, []));
+    return describeOwner(String(holder));
+  }
+
+  /** Closes the provider's own connection for good, so waiters poll from then on. Your client and held locks stay. */
+  close(): Promise<void> {
+    this.subscriber.suspend(Infinity);
+    return Promise.resolve();
   }
 }
 
-class RedisLease implements Lease {
-  private readonly controller = new AbortController();
-  private timer: NodeJS.Timeout | undefined;
-  private isReleased = false;
-
-  /** @param confirmedAt When the last command that Redis confirmed was sent. The key lives `ttlMs` from then. */
-  constructor(
-    private readonly send: (script: string) => Promise<unknown>,
-    private readonly ttlMs: number,
-    private confirmedAt: number,
-    readonly token: bigint,
-  ) {
-    this.scheduleRenewal(confirmedAt);
-  }
-
-  /** Compares the clock too: after a blocked event loop, the body goes on before any timer fires. */
-  get signal(): AbortSignal {
-    if (!this.isReleased && this.remainingMs() <= 0) this.lose(`It wasn't renewed within ${this.ttlMs} ms.`);
-    return this.controller.signal;
-  }
-
-  async release(): Promise<void> {
-    this.isReleased = true;
-    clearTimeout(this.timer);
-    const deleted = await answerWithin(MAX_COMMAND_MS, 'Redis', this.send(RELEASE));
-    if (Number(deleted) === 0) this.lose('Redis no longer had it at the release.');
-  }
-
-  private remainingMs(): number {
-    return this.confirmedAt + this.ttlMs - performance.now();
-  }
-
-  /** One timer serves renewal and expiry, and doesn't wait for an answer, which may never come. */
-  private scheduleRenewal(lastSentAt: number): void {
-    const untilRenewal = lastSentAt + this.ttlMs / 3 - performance.now();
-    const delay = Math.max(1, Math.ceil(Math.min(untilRenewal, this.remainingMs())));
-    this.timer = setTimeout(() => {
-      if (this.signal.aborted) return;
-      this.renew().catch(ignore);
-      this.scheduleRenewal(performance.now());
-    }, delay);
-  }
-
-  /** It needs no time limit: however late a confirmation comes, it is true of the time when it was sent. */
-  private async renew(): Promise<void> {
-    const sentAt = performance.now();
-    const isRenewed = Number(await this.send(RENEW)) === 1;
-    if (isRenewed) this.confirmedAt = Math.max(this.confirmedAt, sentAt);
-    else if (!this.isReleased) this.lose('Redis no longer had it at a renewal.');
-  }
-
-  private lose(why: string): void {
-    clearTimeout(this.timer);
-    this.controller.abort(new Error(`The lease has ended. ${why}`));
-  }
+function isTimed(options: unknown): boolean {
+  return 'timing' in Object(options);
 }

@@ -1,0 +1,56 @@
+import type { Lease } from 'context-decorators';
+import type { RedisLocks } from 'context-decorators/redis';
+import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
+import { connect, type ClientName, type ClientOptions } from '../../support/servers-clients.js';
+import { eventually, type RedisServer } from '../../support/servers.js';
+
+export type Options = ClientOptions & ConstructorParameters<typeof RedisLocks>[1];
+
+/** A waiter with these settings gets its key only by a message, since no check of its own comes in time. */
+export const ONLY_WOKEN = { ttlMs: 600_000, timing: { checkMs: 200_000 } };
+
+/** For a test that waits for the limit on a command. */
+export const IMPATIENT = { ttlMs: 600_000, timing: { commandMs: 400 } };
+
+/** A provider on a client of its own, which stands for a process. */
+export async function openProvider(client: ClientName, url: string, options: Options = {}) {
+  return closedAfterTest((await closedAfterTest(connect(client, url, options))).provider as RedisLocks);
+}
+
+export async function take(provider: RedisLocks, key = 'key') {
+  const lease = await provider.tryAcquire(key);
+  if (!lease) throw new Error(`${key} is busy.`);
+  return releasedAfterTest(lease);
+}
+
+/** Starts to wait for a key. The wait, or the lease that it gives, ends with the test. */
+export function waitFor(provider: RedisLocks, key = 'key') {
+  const controller = new AbortController();
+  const lease = provider.acquire(key, { signal: controller.signal }).then(releasedAfterTest);
+  lease.catch(() => undefined);
+  afterThisTest(() => controller.abort());
+  return { lease, giveUp: () => controller.abort(new Error('gave up')) };
+}
+
+function releasedAfterTest(lease: Lease) {
+  let isReleased = false;
+  const release = lease.release.bind(lease);
+  lease.release = () => ((isReleased = true), release());
+  afterThisTest(() => isReleased || Promise.resolve(release()).catch(() => undefined));
+  return lease;
+}
+
+/** The lines of the waiters that listen for a message. */
+export async function listeningWaiters(redis: RedisServer, key = 'lock:key') {
+  const [, ...waiters] = (await redis.cli('-c', 'get', key)).split('\n');
+  return waiters.filter((line) => line.split(' ')[1] !== '-');
+}
+
+export function untilListening(redis: RedisServer, count: number, key?: string) {
+  return eventually(async () => (await listeningWaiters(redis, key)).length === count);
+}
+
+export async function callsOf(redis: RedisServer, command: string) {
+  const stats = await redis.cli('info', 'commandstats');
+  return Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(stats)?.[1] ?? 0);
+}

@@ -1,0 +1,125 @@
+import { ignore } from '../../core/thenable.js';
+import { answerWithin, type Lease } from '../../locking/provider.js';
+import type { Gaps } from './gaps.js';
+import type { Owner } from './owner.js';
+import { CLOSE_GAP, EXPIRE, FREE, OPEN_GAP, RENEW } from './scripts.js';
+
+/** How an owner got its key. */
+export interface Grant {
+  /** Redis's `TIME`: seconds and microseconds. */
+  readonly time: readonly unknown[];
+  /** A moment on this process's clock that is no later than the grant. */
+  readonly sentAt: number;
+  readonly hasWaited: boolean;
+}
+
+/** A key that is held: renews it, watches for its loss, and passes it on. */
+export class RedisLease implements Lease {
+  readonly token: bigint;
+  /** After `releaseAfter` it is false, since the key must stay taken. */
+  isPassedOn = false;
+  private isReleased = false;
+  private readonly controller = new AbortController();
+  private readonly startedAt = performance.now();
+  private readonly hasWaited: boolean;
+  /** When the last command that Redis confirmed was sent. The key lives `ttlMs` from then. */
+  private confirmedAt: number;
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly owner: Owner,
+    private readonly gaps: Gaps,
+    { time, sentAt, hasWaited }: Grant,
+  ) {
+    this.token = BigInt(String(time[0])) * 1_000_000n + BigInt(String(time[1]));
+    this.hasWaited = hasWaited;
+    this.confirmedAt = sentAt;
+    this.scheduleRenewal(sentAt);
+  }
+
+  /** Compares the clock too: after a blocked event loop, the body goes on before any timer fires. */
+  get signal(): AbortSignal {
+    if (!this.isReleased && this.remainingMs() <= 0) {
+      this.lose(`It wasn't renewed within ${this.owner.settings.ttlMs} ms.`);
+    }
+    return this.controller.signal;
+  }
+
+  /** It renews too, so that the COMMIT that follows has a whole TTL. */
+  async confirm(): Promise<void> {
+    this.signal.throwIfAborted();
+    await answerWithin(this.owner.settings.commandMs, 'Redis', this.renew());
+    this.signal.throwIfAborted();
+  }
+
+  async release(): Promise<void> {
+    this.stop();
+    this.isPassedOn = true;
+    const { owner, gaps } = this;
+    const heldMs = performance.now() - this.startedAt;
+    const isGapDue = gaps.isDue(this.token, heldMs);
+    if (isGapDue && this.hasWaited) return this.releaseWithGap(heldMs);
+    // A key that was free at the start most likely has no queue, and the short script will do.
+    const isFreed = !this.hasWaited && Number(await owner.replyTo(owner.send(FREE))) === 1;
+    if (!isFreed) this.checkWasHeld(await owner.replyTo(owner.leave()));
+    else if (isGapDue) void gaps.start(owner.key, heldMs);
+  }
+
+  /** A command that got no answer isn't undone here: the key must stay taken, and it will expire. */
+  async releaseAfter(ms: number): Promise<void> {
+    this.stop();
+    const expiring = this.owner.send(EXPIRE, Math.max(1, Math.ceil(ms)));
+    this.checkWasHeld(await answerWithin(this.owner.settings.commandMs, 'Redis', expiring));
+  }
+
+  /** The key must be absent for a process of version 0.1.0 to take it, so its queue is kept here meanwhile. */
+  private async releaseWithGap(heldMs: number): Promise<void> {
+    const { owner } = this;
+    const reply = await owner.replyTo(owner.send(OPEN_GAP));
+    if (!Array.isArray(reply)) return this.checkWasHeld(reply);
+    const gap = this.gaps.start(owner.key, heldMs);
+    const queue = String(reply[0]);
+    if (queue === '') return;
+    await gap;
+    await owner.replyTo(owner.send(CLOSE_GAP, owner.settings.client.isCluster, queue));
+  }
+
+  private checkWasHeld(reply: unknown): void {
+    if (Number(reply) === 0) this.lose('Redis no longer had it at the release.');
+  }
+
+  private remainingMs(): number {
+    return this.confirmedAt + this.owner.settings.ttlMs - performance.now();
+  }
+
+  /** One timer serves renewal and expiry, and doesn't wait for an answer, which may never come. */
+  private scheduleRenewal(lastSentAt: number): void {
+    const untilRenewal = lastSentAt + this.owner.settings.ttlMs / 3 - performance.now();
+    const delay = Math.max(1, Math.ceil(Math.min(untilRenewal, this.remainingMs())));
+    this.timer = setTimeout(() => {
+      if (this.signal.aborted) return;
+      this.renew().catch(ignore);
+      this.scheduleRenewal(performance.now());
+    }, delay);
+  }
+
+  /** It needs no time limit: however late a confirmation comes, it is true of the time when it was sent. */
+  private async renew(): Promise<void> {
+    const sentAt = performance.now();
+    const isRenewed = Number(await this.owner.send(RENEW, this.owner.settings.ttlMs)) === 1;
+    if (isRenewed) this.confirmedAt = Math.max(this.confirmedAt, sentAt);
+    else if (!this.isReleased) this.lose('Redis no longer had it at a renewal.');
+  }
+
+  private stop(): void {
+    this.isReleased = true;
+    clearTimeout(this.timer);
+    // Even a cleared timer keeps its async context, and through that the lease of the call that started this one.
+    this.timer = undefined;
+  }
+
+  private lose(why: string): void {
+    clearTimeout(this.timer);
+    this.controller.abort(new Error(`The lease has ended. ${why}`));
+  }
+}
