@@ -1,5 +1,5 @@
 import type { Failure } from '../core/protocol.js';
-import { lockName } from './keys.js';
+import { keyOf, lockName, type Subject } from './keys.js';
 import { maxWaitersOf, type WaitOptions } from './options.js';
 
 /**
@@ -11,6 +11,10 @@ import { maxWaitersOf, type WaitOptions } from './options.js';
 export class LockBusyError extends Error {
   override readonly name = 'LockBusyError';
   readonly code = 'ERR_LOCK_BUSY';
+  /** There is none for a keyless lock, a `Mutex`, a `Semaphore` or a `ReadWriteLock`. */
+  key: string | undefined;
+  /** The holder, where it is known: `Class.method` in this process, or what the provider says of another. */
+  heldBy: string | undefined;
 }
 
 /**
@@ -22,6 +26,10 @@ export class LockBusyError extends Error {
 export class LockTimeoutError extends Error {
   override readonly name = 'LockTimeoutError';
   readonly code = 'ERR_LOCK_TIMEOUT';
+  /** There is none for a keyless lock, a `Mutex`, a `Semaphore` or a `ReadWriteLock`. */
+  key: string | undefined;
+  /** The holder, where it is known: `Class.method` in this process, or what the provider says of another. */
+  heldBy: string | undefined;
 }
 
 /**
@@ -33,10 +41,11 @@ export class LockTimeoutError extends Error {
 export class LockUnavailableError extends Error {
   override readonly name = 'LockUnavailableError';
   readonly code = 'ERR_LOCK_UNAVAILABLE';
+  key: string | undefined;
 }
 
 /**
- * The lease was lost while it was held. The body ran, perhaps beside another holder, and its effects may stand.
+ * The lease was lost, or `maxHoldMs` passed. The body ran, perhaps beside another holder, and its effects may stand.
  *
  * @example
  * const mustStop = currentSignal()?.reason instanceof LockLostError;
@@ -44,30 +53,56 @@ export class LockUnavailableError extends Error {
 export class LockLostError extends Error {
   override readonly name = 'LockLostError';
   readonly code = 'ERR_LOCK_LOST';
+  /** There is none for a keyless lock. */
+  key: string | undefined;
 }
 
 export { DeadlockError } from '../scope/wait-graph.js';
 
-/** For a caller that may not wait behind `waiting` others. `lock` names the lock. */
-export function refusalError(
-  where: string,
-  lock: string,
-  options: WaitOptions<string>,
-  waiting: number,
-): Error {
+/** An error for a call whose body didn't run. */
+export type Refusal = Error & { readonly code: string; key: string | undefined; heldBy?: string | undefined };
+
+/** What a call couldn't get. */
+export interface Wanted {
+  /** Names the call. */
+  readonly where: string;
+  readonly title: string;
+  readonly key?: string | undefined;
+  readonly heldBy: string | undefined;
+}
+
+/** For a caller that may not wait behind `waiting` others. */
+export function refusalError(wanted: Wanted, options: WaitOptions<string>, waiting: number): Refusal {
+  const { where, title, key, heldBy } = wanted;
   const maxWaiters = maxWaitersOf(options);
-  if (waiting < maxWaiters) return timeoutError(where, lock, 0);
+  if (waiting < maxWaiters) return timeoutError(wanted, 0);
   const queue = maxWaiters > 0 ? `, and its queue is full (maxWaiters: ${maxWaiters})` : '';
-  return new LockBusyError(`${where}: ${lock} is busy${queue}.`);
+  return Object.assign(new LockBusyError(`${where}: ${title} is busy${queue}.`), { key, heldBy });
 }
 
-export function timeoutError(where: string, lock: string, ms: number): Error {
-  return new LockTimeoutError(`${where}: ${lock} was still busy after ${ms} ms.`);
+export function timeoutError({ where, title, key, heldBy }: Wanted, ms: number): Refusal {
+  return Object.assign(new LockTimeoutError(`${where}: ${title} was still busy after ${ms} ms.`), {
+    key,
+    heldBy,
+  });
 }
 
-export function unavailableError(where: string, key: string, failure: Failure | undefined): Error {
-  const message = `${where}: can't take ${lockName(key)}, since its provider`;
-  return failure
-    ? new LockUnavailableError(`${message} failed.`, { cause: failure.error })
-    : new LockUnavailableError(`${message} doesn't answer.`);
+export function unavailableError({ where, title, key }: Wanted, failure: Failure | undefined): Refusal {
+  const message = `${where}: can't take ${title}, since its provider ${failure ? 'failed' : "doesn't answer"}.`;
+  return Object.assign(new LockUnavailableError(message, failure && { cause: failure.error }), { key });
+}
+
+export function lostError(subject: Subject, when: string, options?: { cause: unknown }): Error {
+  const message = `Lost ${lockName(subject)} ${when}. Another holder may have run meanwhile.`;
+  return Object.assign(new LockLostError(message, options), { key: keyOf(subject) });
+}
+
+/**
+ * An error that a timer or another call made has a stack that tells its receiver nothing. Taken again on the way
+ * to the caller, it has the functions that await the call, and a call that succeeds pays nothing for that.
+ */
+export function pointAtCaller(error: Error): Error {
+  const engine = Error as { captureStackTrace?(error: Error, above: unknown): void };
+  if (Object.isExtensible(error)) engine.captureStackTrace?.(error, pointAtCaller);
+  return error;
 }

@@ -1,29 +1,45 @@
 /** The tables of the keys that are in use. An idle key has no entry. */
 import { shared } from '../scope/shared.js';
+import type { Request } from './call-owner.js';
 import { KeyLock } from './key-lock.js';
 import type { Subject } from './keys.js';
 import { ProviderLock } from './provider-lock.js';
 import type { LockProvider } from './provider.js';
+import { clash, SHAPE } from './versions.js';
 
 export type Table = Map<Subject, KeyLock>;
 
-const tables = shared('lock-tables.v2', () => ({
+/** Every version of the package uses these, so that none takes a key that another has. See `versions.ts`. */
+const tables = shared('lock-tables.v1', () => ({
   inProcess: new Map() as Table,
   byProvider: new WeakMap<LockProvider, Table>(),
 }));
 
-export function tableOf(provider: LockProvider | undefined): Table {
-  const { inProcess, byProvider } = tables.get();
-  if (!provider) return inProcess;
-  let table = byProvider.get(provider);
-  if (!table) byProvider.set(provider, (table = new Map()));
+/** The tables of `@limited`, by their permits. */
+const limits = shared('limit-tables.v1', () => new Map<number, Table>());
+
+export function tableOf(provider: LockProvider | undefined, permits?: number): Table {
+  if (permits) return tableIn(limits.get(), permits);
+  return provider ? tableIn(tables.get().byProvider, provider) : tables.get().inProcess;
+}
+
+function tableIn<Name>(
+  all: { get(name: Name): Table | undefined; set(name: Name, table: Table): unknown },
+  name: Name,
+): Table {
+  let table = all.get(name);
+  if (!table) all.set(name, (table = new Map()));
   return table;
 }
 
-export function lockOn(key: Subject, provider: LockProvider | undefined): KeyLock {
-  const table = tableOf(provider);
-  let lock = table.get(key);
-  if (!lock)
-    table.set(key, (lock = provider ? new ProviderLock(key, table, provider) : new KeyLock(key, table)));
+export function lockOn(key: Subject, { provider, options: { permits } }: Request): KeyLock {
+  const table = tableOf(provider, permits);
+  const existing = table.get(key);
+  if (existing) {
+    if (existing.shape !== SHAPE) throw clash(key);
+    return existing;
+  }
+  const lock = provider ? new ProviderLock(key, table, provider) : new KeyLock(key, table, permits);
+  table.set(key, lock);
   return lock;
 }

@@ -6,33 +6,47 @@
  * an owner too: it has one grant for each key, and its calls nest in that.
  */
 import type { Failure } from '../core/protocol.js';
-import type { Cancellation } from '../scope/cancellation.js';
+import { READY } from '../core/thenable.js';
+import { Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
+import { isSuspended, type UnitOfWork } from '../scope/unit-of-work.js';
 import type { Resource } from '../scope/wait-graph.js';
 import type { CallOwner } from './call-owner.js';
+import { lostError } from './errors.js';
 import type { Table } from './holds.js';
-import { lockName, type Subject } from './keys.js';
+import { keyOf, lockName, type Subject } from './keys.js';
 import type { HeldLease } from './lease.js';
+import type { LockOptions } from './options.js';
 import type { Owner } from './owner.js';
+import { clash, SHAPE, type ReleasedQueue } from './versions.js';
+import type { Waiter } from './waiter.js';
 
-export class KeyQueue extends Queue<CallOwner> implements Resource {
-  /** The grant that has the turn. */
+export class KeyQueue extends Queue<Waiter> implements Resource {
+  /** The grant that has the turn. With several permits, the latest to get one. */
   grant: Grant | undefined;
 
-  constructor(private readonly subject: Subject) {
-    super();
+  constructor(
+    private readonly subject: Subject,
+    permits: number,
+  ) {
+    super(permits);
+  }
+
+  get key(): string | undefined {
+    return keyOf(this.subject);
   }
 
   get title(): string {
     return lockName(this.subject);
   }
 
+  /** With several permits, a waiter needs no one holder to end, so a cycle through one proves nothing. */
   get holder(): object | undefined {
-    return this.grant?.owner.inWaitGraph;
+    return this.permits === 1 ? this.grant?.owner.inWaitGraph : undefined;
   }
 
   get inner(): KeyQueue | undefined {
-    return this.grant?.nested;
+    return this.permits === 1 ? this.grant?.nested : undefined;
   }
 }
 
@@ -54,23 +68,36 @@ export interface Grant {
   lease: HeldLease | undefined;
   /** Aborted with a `LockLostError`, for a grant that can be lost. */
   loss: Cancellation | undefined;
+  /** Each ends a `maxHoldMs`. */
+  limits: (() => void)[] | undefined;
 }
 
 export function lossOf({ loss, lease }: Grant): Failure | undefined {
   return loss?.check() ?? lease?.loss.check();
 }
 
-export class KeyLock {
+export class KeyLock implements ReleasedQueue {
+  readonly shape: number = SHAPE;
   readonly queue: KeyQueue;
   protected lease: HeldLease | undefined;
-  /** The grants that have the turn in `queue`, or may yet ask for it. */
+  /** The grants that have the turn in `queue` or may yet ask for it, and a minimum that is being waited out. */
   private roots = 0;
+  /** A `minHoldMs`. It has a timer once the root grant is gone. */
+  private minimum: { until: number; caller: CallOwner; timer?: Timer } | undefined;
+  /** The transactions that are committing under the key, and each `maxHoldMs` that has passed meanwhile. */
+  private commits: { units: Set<UnitOfWork>; overdue: (() => void)[] } | undefined;
 
   constructor(
     readonly key: Subject,
     private readonly table: Table,
+    permits = 1,
   ) {
-    this.queue = new KeyQueue(key);
+    this.queue = new KeyQueue(key, permits);
+  }
+
+  /** The call in this process that has the key. */
+  get heldBy(): string | undefined {
+    return (this.queue.grant ?? this.minimum)?.caller.name;
   }
 
   /** A grant without a turn. Until a transaction has the key, its grant lasts only while its calls want it. */
@@ -82,13 +109,14 @@ export class KeyLock {
       owner,
       caller,
       parent,
-      queue: parent ? (parent.nested ??= new KeyQueue(this.key)) : this.queue,
+      queue: parent ? (parent.nested ??= new KeyQueue(this.key, 1)) : this.queue,
       nested: undefined,
       hasTurn: false,
       isHeld: false,
       users: owner === caller ? 1 : 0,
       lease: undefined,
       loss: undefined,
+      limits: undefined,
     };
   }
 
@@ -97,23 +125,34 @@ export class KeyLock {
     for (let each: Grant | undefined = grant; each && !each.isHeld; each = each.parent) {
       if (each.hasTurn) continue;
       if (!each.queue.tryTake()) return each;
-      giveTurn(each);
+      this.giveTurn(each);
     }
-    this.hold(grant);
+    if (!grant.isHeld) this.hold(grant);
     return undefined;
   }
 
-  /** Has `caller` wait for the turn of `grant`, or throws its refusal. Gives the function that leaves the queue. */
-  join(grant: Grant, caller: CallOwner): () => void {
-    const { queue } = grant;
-    this.admit(caller, queue);
-    caller.trackWait(queue);
-    return queue.join(() => caller.resume(giveTurn(grant)), 1, caller);
+  /** Has `waiter` wait for the turn of its grant, or throws its refusal. */
+  enqueue(waiter: Waiter): void {
+    const { waiting } = waiter.grant.queue;
+    if (!waiter.mayWaitBehind(waiting)) throw waiter.refusalBehind(waiting);
+    waiter.join();
+    this.keepProcessForWaiters();
   }
 
-  /** Fails a waiter whose time is up. */
-  timeOut(caller: CallOwner): Error {
-    return caller.timeout();
+  /** A waiter has left without its turn. */
+  noteLeft(waiter: Waiter): void;
+  noteLeft(): void {
+    this.keepProcessForWaiters();
+  }
+
+  /** The error for a waiter whose time is up. */
+  timeOut(waiter: Waiter): Error {
+    return waiter.timeout();
+  }
+
+  giveTurn(grant: Grant): void {
+    grant.hasTurn = true;
+    grant.queue.grant = grant;
   }
 
   /** Takes one user off `grant`, and frees whatever then has none. The promise is that of a lease's release. */
@@ -132,18 +171,64 @@ export class KeyLock {
   passTurn(grant: Grant): Promise<void> | undefined {
     if (!grant.hasTurn) return undefined;
     grant.hasTurn = false;
-    grant.queue.grant = undefined;
-    return grant.parent ? void grant.queue.release() : this.free(grant.caller);
+    if (grant.limits) for (const end of grant.limits) end();
+    if (grant.queue.grant === grant) grant.queue.grant = undefined;
+    if (grant.parent) return void grant.queue.release();
+    return this.minimum ? this.handOnAfterMinimum(this.minimum) : this.handOn(0);
   }
 
-  protected admit(caller: CallOwner, { waiting }: KeyQueue): void {
-    if (!caller.mayWaitBehind(waiting)) throw caller.refusalBehind(waiting);
+  /** Starts the `minHoldMs` and `maxHoldMs` of a call whose body is about to run. */
+  limitHold(grant: Grant, { minHoldMs = 0, maxHoldMs = Infinity }: LockOptions<string>): void {
+    const until = performance.now() + minHoldMs;
+    if (minHoldMs > 0 && until > (this.minimum?.until ?? 0)) this.minimum = { until, caller: grant.caller };
+    if (maxHoldMs === Infinity) return;
+
+    // The limit passes to a transaction with the key.
+    const path = [grant];
+    for (let above = grant.parent; above?.owner.unit; above = above.parent) {
+      if (isSuspended(above.owner.unit, grant.caller.scope)) break;
+      path.push(above);
+    }
+    const top = path[path.length - 1];
+    const loss = new Cancellation(top.loss);
+    for (const each of path) each.owner.watch((each.loss = loss));
+    this.expireAfter(maxHoldMs, top, loss);
   }
 
-  /** The root grant, for which `caller` had asked, is gone. */
-  protected free(caller: CallOwner): Promise<void> | undefined;
-  protected free(): undefined {
+  /** Keeps the key from expiring until `unit` has ended, and confirms the lease. Once for each unit is enough. */
+  guardCommit({ lease }: Grant, unit: UnitOfWork): Promise<unknown> | undefined {
+    const { units, overdue } = (this.commits ??= { units: new Set(), overdue: [] });
+    if (units.has(unit)) return undefined;
+    units.add(unit);
+    unit.onEnd(() => {
+      units.delete(unit);
+      for (const expireSoon of overdue.splice(0)) expireSoon();
+      return READY;
+    });
+    return lease?.confirm();
+  }
+
+  get waiting(): 0 {
+    return 0;
+  }
+
+  tryTake(): false {
+    return false;
+  }
+
+  join(): never {
+    throw clash(this.key);
+  }
+
+  /** The root grant is gone. `afterMs` is what a lease must still see to of a minimum. */
+  protected handOn(afterMs: number): Promise<void> | undefined;
+  protected handOn(): undefined {
     this.queue.release();
+  }
+
+  /** A minimum keeps the process alive only while someone waits for its end. */
+  protected keepProcessForWaiters(): void {
+    this.minimum?.timer?.[this.queue.waiting > 0 ? 'ref' : 'unref']?.();
   }
 
   protected dropIfIdle(): void {
@@ -162,9 +247,40 @@ export class KeyLock {
     if (owner !== grant.caller && !owner.hasEnded) grant.users++;
     if (grant.loss) owner.watch(grant.loss);
   }
+
+  private handOnAfterMinimum(minimum: NonNullable<KeyLock['minimum']>): Promise<void> | undefined {
+    const ms = Math.ceil(minimum.until - performance.now());
+    if (ms <= 0 || this.lease?.needsKeeping === false) {
+      this.minimum = undefined;
+      return this.handOn(ms);
+    }
+    this.roots++;
+    minimum.timer = setTimeout(() => {
+      this.roots--;
+      this.handOnAfterMinimum(minimum)?.catch((error: unknown) => minimum.caller.report(error, this.key));
+      this.dropIfIdle();
+    }, ms) as Timer;
+    this.keepProcessForWaiters();
+    return undefined;
+  }
+
+  private expireAfter(ms: number, grant: Grant, loss: Cancellation): void {
+    const expire = (): void => {
+      if (this.commits?.units.size) {
+        // Not at once, so that a call that ends with its commit isn't failed for a lock that it never lost.
+        this.commits.overdue.push(() => grant.hasTurn && (timer = setTimeout(expire, 0)));
+        return;
+      }
+      loss.abort(lostError(this.key, `after ${ms} ms (maxHoldMs)`));
+      // Whoever still counts on it has nothing left to free.
+      grant.users = 1;
+      this.leave(grant)?.catch((error: unknown) => grant.caller.report(error, this.key));
+      grant.users = Infinity;
+    };
+    let timer = setTimeout(expire, ms);
+    (grant.limits ??= []).push(() => (clearTimeout(timer), loss.end()));
+  }
 }
 
-function giveTurn(grant: Grant): Grant {
-  grant.hasTurn = true;
-  return (grant.queue.grant = grant);
-}
+/** A browser's timer is a number. */
+type Timer = Partial<Record<'ref' | 'unref', () => unknown>>;

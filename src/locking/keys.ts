@@ -24,3 +24,8 @@ export function lockName(subject: Subject): string {
   if (typeof subject === 'string') return `the lock ${describe(subject)}`;
   return `the lock of ${typeof subject === 'function' ? subject.name : describe(subject)}`;
 }
+
+/** For the `key` of an error, which is logged and must not carry an instance with it. */
+export function keyOf(subject: Subject): string | undefined {
+  return typeof subject === 'string' ? subject : undefined;
+}

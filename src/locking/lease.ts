@@ -1,8 +1,8 @@
 import { expected } from '../core/misuse.js';
-import { isObject } from '../core/thenable.js';
+import { isObject, promised } from '../core/thenable.js';
 import { Cancellation } from '../scope/cancellation.js';
 import { withTimeLimit } from '../scope/wait.js';
-import { LockLostError } from './errors.js';
+import { lostError } from './errors.js';
 import { lockName } from './keys.js';
 import { REMOTE_WAIT_MS } from './options.js';
 import type { Lease } from './provider.js';
@@ -26,36 +26,58 @@ export async function leaseFrom(request: () => unknown, key: string): Promise<He
 export class HeldLease {
   /** Aborted with a `LockLostError`. */
   readonly loss: Cancellation;
-  private readonly noticeLoss: () => void;
+  private readonly readSignal: () => void;
 
   constructor(
     private readonly lease: Lease,
     private readonly key: string,
   ) {
-    this.noticeLoss = () => {
+    this.readSignal = () => {
       const { signal } = lease;
-      if (!signal?.aborted) return;
-      const message = `Lost ${lockName(key)} while it was held. Another holder may have run meanwhile.`;
-      this.loss.abort(new LockLostError(message, { cause: signal.reason }));
+      if (signal?.aborted) this.lose(signal.reason);
     };
-    this.loss = new Cancellation(undefined, this.noticeLoss);
-    lease.signal?.addEventListener('abort', this.noticeLoss);
+    this.loss = new Cancellation(undefined, this.readSignal);
+    lease.signal?.addEventListener('abort', this.readSignal);
   }
 
   get token(): bigint | undefined {
     return this.lease.token;
   }
 
-  async release(): Promise<void> {
+  /** Whether this process must keep the lease for the key to stay taken. */
+  get needsKeeping(): boolean {
+    return !this.lease.releaseAfter && !this.loss.check();
+  }
+
+  /** A lease that the server doesn't vouch for is lost. It never rejects. */
+  confirm(): Promise<unknown> | undefined {
+    const { lease } = this;
+    return (
+      lease.confirm &&
+      this.answerTo('confirmation', () => lease.confirm?.()).catch((error: unknown) => this.lose(error))
+    );
+  }
+
+  /** @param afterMs What is left of a `minHoldMs`. */
+  async release(afterMs: number): Promise<void> {
+    const { lease } = this;
+    const { signal } = lease;
+    const isLater = !this.loss.check() && afterMs > 0;
     // Time that the release itself takes is no part of the hold, so from here on nothing polls the clock.
-    const { signal } = this.lease;
-    this.noticeLoss();
     this.loss.end();
     try {
-      const late = (): Error => new Error(`The release of ${lockName(this.key)} got no answer.`);
-      await withTimeLimit(Promise.resolve(this.lease.release()), REMOTE_WAIT_MS, late);
+      await this.answerTo('release', () => (isLater ? lease.releaseAfter?.(afterMs) : lease.release()));
     } finally {
-      signal?.removeEventListener('abort', this.noticeLoss);
+      signal?.removeEventListener('abort', this.readSignal);
     }
+  }
+
+  private answerTo(what: string, request: () => unknown): Promise<unknown> {
+    const late = (): Error => new Error(`The ${what} of ${lockName(this.key)} got no answer.`);
+    return withTimeLimit(promised(request, undefined), REMOTE_WAIT_MS, late);
+  }
+
+  private lose(cause: unknown): void {
+    this.loss.abort(lostError(this.key, 'while it was held', { cause }));
   }
 }

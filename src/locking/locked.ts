@@ -6,13 +6,12 @@ import { refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
 import { layerDecorator } from '../decorators/layer-decorator.js';
 import type { Layer } from '../decorators/layer.js';
 import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
-import type { LockBusyError } from './errors.js';
 import { keyTexts, type Keys, type Subject } from './keys.js';
 import { isReentrant, lockManager, type LockManager } from './manager.js';
 import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
 import { checkProvider, type LockProvider } from './provider.js';
 
-type IfBusy = 'wait' | 'throw' | 'skip';
+export type IfBusy = 'wait' | 'throw' | 'skip';
 
 interface LockedOptions<CallType, Choice> extends LockOptions<Choice> {
   /** The key, or a list of keys. @default one lock for each instance, shared by its `@locked()` methods */
@@ -51,7 +50,8 @@ export function locked(...args: unknown[]): unknown {
   });
 }
 
-function lockFactory(where: string, options: LockedOptions<Call, IfBusy>): Layer['factory'] {
+/** Also that of `@limited`, whose options have `permits`. */
+export function lockFactory(where: string, options: LockedOptions<Call, IfBusy>): Layer['factory'] {
   const { key, provider, ifBusy } = options;
   if (provider !== undefined && key === undefined) {
     throw new TypeError(
@@ -94,6 +94,6 @@ function instanceOf(where: string, { self }: Call): object {
 function skipping(manager: LockManager): ContextManager {
   return {
     enter: ignore,
-    exit: () => (manager.owner?.refusal as LockBusyError | undefined)?.code === 'ERR_LOCK_BUSY',
+    exit: () => manager.owner?.refusal?.code === 'ERR_LOCK_BUSY',
   };
 }

@@ -16,7 +16,7 @@ export function isReentrant({ reentrant }: LockOptions<string>): boolean {
   return supportsScopes();
 }
 
-/** The manager behind `lock` and `@locked`. */
+/** The manager behind `lock`, `@locked` and `@limited`. */
 export function lockManager(
   keys: readonly Subject[],
   provider: LockProvider | undefined,

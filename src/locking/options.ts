@@ -39,11 +39,22 @@ export interface LockOptions<IfBusy = 'wait' | 'throw'> extends WaitOptions<IfBu
    * the body has no signal, token or deadlock detection from this lock. @default true
    */
   readonly reentrant?: boolean;
+  /** The key stays taken for at least this long, also after a failure. The call still returns when its body ends. */
+  readonly minHoldMs?: number;
+  /** After this long the lock is lost: the signal aborts, the key passes on, and the call fails. @default no limit */
+  readonly maxHoldMs?: number;
   /** Gets the error of a release that failed after a good body. @default a line to `console.error` */
   readonly onReleaseError?: (error: unknown, key: string) => unknown;
 }
 
-export const LOCK_OPTIONS: readonly string[] = ['provider', ...WAIT_OPTIONS, 'reentrant', 'onReleaseError'];
+export const LOCK_OPTIONS: readonly string[] = [
+  'provider',
+  ...WAIT_OPTIONS,
+  'reentrant',
+  'minHoldMs',
+  'maxHoldMs',
+  'onReleaseError',
+];
 
 export function checkLockOptions(
   where: string,
@@ -53,4 +64,7 @@ export function checkLockOptions(
   checkWaitOptions(where, options, ifBusyChoices);
   checkOptional(where, 'reentrant', options.reentrant, 'boolean');
   checkOptional(where, 'onReleaseError', options.onReleaseError, 'function');
+  const { minHoldMs = 0, maxHoldMs = Infinity } = options;
+  checkDelay(where, 'minHoldMs', minHoldMs);
+  if (maxHoldMs !== Infinity) checkDelay(where, 'maxHoldMs', maxHoldMs, Math.max(1, minHoldMs));
 }

@@ -1,11 +1,20 @@
 import { chain } from '../core/error-chain.js';
 import { Cancellation } from '../scope/cancellation.js';
-import { unitOwners, type CommitGuard, type UnitOfWork } from '../scope/unit-of-work.js';
+import {
+  isSuspended,
+  unitOwners,
+  unitsIn,
+  type CommitGuard,
+  type UnitOfWork,
+} from '../scope/unit-of-work.js';
+import type { CallOwner } from './call-owner.js';
 import { lossOf, type Grant, type KeyLock } from './key-lock.js';
 
 /** What holds keys: a locked call, or a transaction that they have passed to. */
 export interface Owner {
   readonly hasEnded: boolean;
+  /** For a transaction. */
+  readonly unit?: UnitOfWork;
   /** What stands for it in the wait graph, for as long as it waits for the work inside it. */
   readonly inWaitGraph: object | undefined;
   /** Has its work aborted when `loss` is. */
@@ -24,7 +33,7 @@ export class TransactionOwner implements Owner, CommitGuard {
     if (!this.unit.isOpen) this.grants.forEach(lossOf);
   });
 
-  private constructor(private readonly unit: UnitOfWork) {
+  private constructor(readonly unit: UnitOfWork) {
     unit.cancellation.follow(this.loss);
     unit.onEnd((hasFailed) => this.release(hasFailed));
   }
@@ -54,8 +63,8 @@ export class TransactionOwner implements Owner, CommitGuard {
     this.grants.delete(lock);
   }
 
-  guardCommit(): undefined {
-    return undefined;
+  guardCommit(unit: UnitOfWork): Promise<unknown> | undefined {
+    return guardCommit([...this.grants.values()], unit);
   }
 
   private async release(hasFailed: boolean): Promise<void> {
@@ -75,6 +84,46 @@ export class TransactionOwner implements Owner, CommitGuard {
     }
     for (const [error, { caller, lock }] of problems) caller.report(error, lock.key);
   }
+}
+
+/**
+ * Gives the grant of the innermost transaction around `caller`, and first makes one for each that lacks it. Those
+ * that also surround the call with the grant `enclosing` have the key through that.
+ */
+export function grantToTransactions(
+  lock: KeyLock,
+  caller: CallOwner,
+  enclosing: Grant | undefined,
+): Grant | undefined {
+  const units = unitsIn(caller.scope);
+  const aroundEnclosing = unitsIn(enclosing?.caller.scope);
+  const lacking: UnitOfWork[] = [];
+  let parent = enclosing;
+  for (const unit of units.filter(({ isOpen }) => isOpen).reverse()) {
+    if (aroundEnclosing.includes(unit)) break;
+    const existing = TransactionOwner.peek(unit)?.grants.get(lock);
+    if (existing) {
+      parent = existing;
+      break;
+    }
+    if (!isSuspended(unit, caller.scope)) lacking.unshift(unit);
+  }
+  for (const transaction of lacking.map((unit) => TransactionOwner.of(unit))) {
+    transaction.grants.set(lock, (parent = lock.grantTo(transaction, caller, parent)));
+  }
+  return parent;
+}
+
+export function guardCommit(grants: readonly Grant[], unit: UnitOfWork): Promise<unknown> | undefined {
+  const losable = grants.filter(({ loss }) => loss);
+  const abortIfLost = (): boolean => {
+    const lost = losable.map(lossOf).find(Boolean);
+    if (lost) unit.cancellation.abort(lost.error);
+    return lost !== undefined;
+  };
+  if (abortIfLost()) return undefined;
+  const confirming = losable.flatMap((grant) => grant.lock.guardCommit(grant, unit) ?? []);
+  return confirming.length > 0 ? Promise.all(confirming).then(abortIfLost) : undefined;
 }
 
 /** Gives the releases that failed. */

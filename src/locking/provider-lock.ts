@@ -3,10 +3,11 @@ import { ignore } from '../core/thenable.js';
 import { runInScope } from '../scope/storage.js';
 import type { CallOwner } from './call-owner.js';
 import type { Table } from './holds.js';
-import { KeyLock, type Grant, type KeyQueue } from './key-lock.js';
+import { KeyLock } from './key-lock.js';
 import type { Subject } from './keys.js';
 import { leaseFrom, type HeldLease } from './lease.js';
 import type { Lease, LockProvider } from './provider.js';
+import type { Waiter } from './waiter.js';
 
 /** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */
 const SILENCE_MS = 1000;
@@ -36,10 +37,12 @@ export class ProviderLock extends KeyLock {
   private abandoned = 0;
   private releasing = 0;
   /** Callers that may not wait for a holder, until it is known whether there is one; and how many they found waiting. */
-  private impatient: Map<CallOwner, number> | undefined;
+  private impatient: Map<Waiter, number> | undefined;
   private silentSince: number | undefined;
   private lastFailure: Failure | undefined;
   private busySince: number | undefined;
+  /** The provider has no queue, or couldn't wait in it the last time. */
+  private isPolling: boolean;
   private oursSince: number | undefined;
 
   constructor(
@@ -48,40 +51,40 @@ export class ProviderLock extends KeyLock {
     private readonly provider: LockProvider,
   ) {
     super(key, table);
+    this.isPolling = !provider.acquire;
     this.queue.tryTake();
   }
 
-  override join(grant: Grant, caller: CallOwner): () => void {
-    const leave = super.join(grant, caller);
-    this.proceed();
-    return () => {
-      leave();
-      this.impatient?.delete(caller);
-      const sentAt = this.step?.sentAt;
-      // An attempt that is never answered must not hold up those who come later.
-      if (this.queue.waiting === 0 || blamesProvider(sentAt, caller)) this.cancelStep();
-      this.proceed();
-    };
-  }
-
-  override timeOut(caller: CallOwner): Error {
-    const isSilent = blamesProvider(this.silentSince, caller) || !caller.mayWaitBehind(0);
-    return isSilent ? caller.unavailable(this.lastFailure) : caller.timeout();
-  }
-
   /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
-  protected override admit(caller: CallOwner, queue: KeyQueue): void {
+  override enqueue(waiter: Waiter): void {
+    const { queue } = waiter.grant;
+    this.impatient?.delete(waiter);
     const waiting = queue === this.queue && !this.lease ? this.waitingBehindFirst : queue.waiting;
-    this.impatient?.delete(caller);
-    if (caller.mayWaitBehind(waiting)) return;
-    if (this.isKnownBusy) throw caller.refusalBehind(waiting);
-    (this.impatient ??= new Map()).set(caller, waiting);
+    const mayWait = waiter.mayWaitBehind(waiting);
+    if (!mayWait && this.isKnownBusy) throw waiter.refusalBehind(waiting);
+    waiter.join();
+    if (!mayWait) (this.impatient ??= new Map()).set(waiter, waiting);
+    this.keepProcessForWaiters();
+    this.proceed();
   }
 
-  protected override free(): Promise<void> {
+  override noteLeft(waiter: Waiter): void {
+    super.noteLeft(waiter);
+    this.impatient?.delete(waiter);
+    // An attempt that is never answered must not hold up those who come later.
+    if (this.queue.waiting === 0 || blamesProvider(this.step?.sentAt, waiter)) this.cancelStep();
+    this.proceed();
+  }
+
+  override timeOut(waiter: Waiter): Error {
+    const isSilent = blamesProvider(this.silentSince, waiter) || !waiter.mayWaitBehind(0);
+    return isSilent ? waiter.unavailable(this.lastFailure) : waiter.timeout();
+  }
+
+  protected override handOn(afterMs: number): Promise<void> {
     const lease = this.lease as HeldLease;
     this.lease = undefined;
-    return this.release(lease);
+    return this.release(lease, afterMs);
   }
 
   protected override dropIfIdle(): void {
@@ -104,8 +107,9 @@ export class ProviderLock extends KeyLock {
     const { last } = this.queue;
     if (!last) return this.dropIfIdle();
     if (this.lease || this.step || this.releasing > 0) return;
-    const isSliceOver = !this.provider.acquire && performance.now() - (this.oursSince ?? Infinity) > SLICE_MS;
-    if (isSliceOver && last.limitMs - last.waitedMs > 2 * GAP_MS) return this.pause(GAP_MS, false);
+    const isSliceOver = this.isPolling && performance.now() - (this.oursSince ?? Infinity) > SLICE_MS;
+    if (isSliceOver && last.since + last.limitMs - performance.now() > 2 * GAP_MS)
+      return this.pause(GAP_MS, false);
     const sentAt = performance.now();
     this.silentSince ??= sentAt;
     const attempt = (): Promise<Lease | undefined> => this.provider.tryAcquire(this.key as string);
@@ -121,6 +125,7 @@ export class ProviderLock extends KeyLock {
     this.refuseImpatient();
     if (this.queue.waiting === 0) return;
     if (!provider.acquire) return this.backOff();
+    this.isPolling = false;
     const controller = new AbortController();
     const wait = (): unknown => provider.acquire?.(this.key as string, { signal: controller.signal });
     this.ask({ isBusy: true, cancel: () => (this.abandoned++, controller.abort()) }, wait, () =>
@@ -130,6 +135,7 @@ export class ProviderLock extends KeyLock {
 
   /** From 5 to 15 ms at first, and up to six times that after five seconds. */
   private backOff(): void {
+    this.isPolling = true;
     const seconds = Math.min(5, (performance.now() - (this.busySince ?? 0)) / 1000);
     this.pause((5 + 10 * Math.random()) * (1 + seconds), true);
   }
@@ -145,7 +151,7 @@ export class ProviderLock extends KeyLock {
 
   /** The provider runs in the scope of the first waiter, and if it fails, only that one does. */
   private ask(step: Step, request: () => unknown, onNoLease: () => void): void {
-    const caller = this.queue.first as CallOwner;
+    const waiter = this.queue.first as Waiter;
     this.step = step;
     const settle = (lease: HeldLease | undefined, failure?: Failure): void => {
       const isCurrent = this.step === step;
@@ -155,14 +161,15 @@ export class ProviderLock extends KeyLock {
         this.lastFailure = failure;
         if (!failure) this.silentSince = undefined;
       }
-      if (lease) this.accept(lease, caller);
+      if (lease) this.accept(lease, waiter.owner);
       else if (!isCurrent) this.refuseImpatient();
       else if (!failure) onNoLease();
-      else if (this.queue.first === caller) caller.fail(caller.unavailable(failure));
+      else if (this.queue.first === waiter) waiter.fail(waiter.unavailable(failure));
       this.proceed();
     };
-    leaseFrom(() => runInScope(caller.scope, request), this.key as string).then(settle, (error: unknown) =>
-      settle(undefined, { error }),
+    leaseFrom(() => runInScope(waiter.owner.scope, request), this.key as string).then(
+      settle,
+      (error: unknown) => settle(undefined, { error }),
     );
   }
 
@@ -170,24 +177,24 @@ export class ProviderLock extends KeyLock {
   private accept(lease: HeldLease, caller: CallOwner): void {
     const { first } = this.queue;
     if (!first || this.lease) {
-      this.release(lease).catch((error: unknown) => caller.report(error, this.key));
+      this.release(lease, 0).catch((error: unknown) => caller.report(error, this.key));
       return;
     }
     this.lease = lease;
     this.cancelStep();
     this.silentSince = this.busySince = undefined;
-    if (!this.provider.acquire) this.oursSince ??= performance.now();
+    if (this.isPolling) this.oursSince ??= performance.now();
     this.impatient?.delete(first);
     this.refuseImpatient();
     this.queue.release();
   }
 
   /** No attempt is made meanwhile, since it would find the key busy. */
-  private async release(lease: HeldLease): Promise<void> {
+  private async release(lease: HeldLease, afterMs: number): Promise<void> {
     this.releasing++;
     if (!this.lease) this.silentSince ??= performance.now();
     try {
-      await lease.release();
+      await lease.release(afterMs);
       this.silentSince = this.step?.sentAt;
     } finally {
       this.releasing--;
@@ -197,7 +204,7 @@ export class ProviderLock extends KeyLock {
 
   private refuseImpatient(): void {
     if (!this.isKnownBusy) return;
-    this.impatient?.forEach((waiting, caller) => caller.fail(caller.refusalBehind(waiting)));
+    this.impatient?.forEach((waiting, waiter) => waiter.fail(waiter.refusalBehind(waiting)));
   }
 
   private cancelStep(): void {
@@ -207,6 +214,6 @@ export class ProviderLock extends KeyLock {
   }
 }
 
-function blamesProvider(silentSince: number | undefined, { limitMs }: CallOwner): boolean {
+function blamesProvider(silentSince: number | undefined, { limitMs }: Waiter): boolean {
   return silentSince !== undefined && performance.now() - silentSince >= Math.min(SILENCE_MS, limitMs / 2);
 }

@@ -3,7 +3,7 @@ import { isObject } from '../core/thenable.js';
 import { withTimeLimit } from '../scope/wait.js';
 
 /**
- * Takes locks that other processes see. It only tries once: queueing, retries and timeouts are the toolkit's.
+ * Takes locks that other processes see. Queueing within the process, retries and timeouts are the toolkit's.
  *
  * @example
  * const taken = new Set<string>();

@@ -1,3 +1,4 @@
+/** The locks that are kept as objects. Each is one queue, of which a hold takes some of the permits. */
 import { ContextError, nameOf } from '../core/misuse.js';
 import { checkCount, checkOptions } from '../core/options.js';
 import type { AsyncContextManager, Call } from '../core/protocol.js';
@@ -5,7 +6,7 @@ import { READY } from '../core/thenable.js';
 import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
 import { waitFor } from '../scope/wait.js';
-import { refusalError, timeoutError } from './errors.js';
+import { pointAtCaller, refusalError, timeoutError, type Wanted } from './errors.js';
 import { checkWaitOptions, mayWaitBehind, WAIT_OPTIONS, type WaitOptions } from './options.js';
 
 /**
@@ -16,16 +17,41 @@ import { checkWaitOptions, mayWaitBehind, WAIT_OPTIONS, type WaitOptions } from 
  * await within(downloads.hold({ timeoutMs: 5000 }), () => fetch('http://localhost:3000/'));
  */
 export class Semaphore {
-  private readonly queue: Queue;
+  private readonly queue: PermitQueue;
 
   constructor(permits: number) {
     checkCount('new Semaphore', 'permits', permits, 1);
-    this.queue = new Queue(permits);
+    this.queue = new PermitQueue('Semaphore', permits);
   }
 
-  /** A manager that holds one permit. */
-  hold(options?: WaitOptions): AsyncContextManager<void> {
-    return new Permit(this.queue, 'Semaphore', options);
+  /** How many permits nobody holds. */
+  get available(): number {
+    return this.queue.available;
+  }
+
+  /** How many callers are queued. */
+  get waiting(): number {
+    return this.queue.waiting;
+  }
+
+  /** A manager that holds one permit, or `weight` of them. */
+  hold(
+    options?: WaitOptions & {
+      /** How many permits to hold. Lighter callers that come later wait behind it. @default 1 */
+      readonly weight?: number;
+    },
+  ): AsyncContextManager<void> {
+    if (options === undefined) return new Permit(this.queue, 1);
+    checkHold('Semaphore.hold', options, ['weight']);
+    const { weight = 1 } = options;
+    const { permits } = this.queue;
+    checkCount('Semaphore.hold', 'weight', weight, 1);
+    if (weight > permits) {
+      throw new RangeError(
+        `Semaphore.hold: expected weight to be at most its ${permits} permits, got ${weight}.`,
+      );
+    }
+    return new Permit(this.queue, weight, options);
   }
 }
 
@@ -37,11 +63,64 @@ export class Semaphore {
  * await within(mutex.hold(), async () => console.log('alone'));
  */
 export class Mutex {
-  private readonly queue = new Queue();
+  private readonly queue = new PermitQueue('Mutex', 1);
+
+  /** 1 if it is free, and 0 if it is held. */
+  get available(): number {
+    return this.queue.available;
+  }
+
+  /** How many callers are queued. */
+  get waiting(): number {
+    return this.queue.waiting;
+  }
 
   /** A manager that holds the mutex. */
   hold(options?: WaitOptions): AsyncContextManager<void> {
-    return new Permit(this.queue, 'Mutex', options);
+    if (options !== undefined) checkHold('Mutex.hold', options);
+    return new Permit(this.queue, 1, options);
+  }
+}
+
+/**
+ * Lets any number of readers run together, or one writer alone, first come first served. It is not re-entrant.
+ *
+ * @example
+ * const index = new ReadWriteLock();
+ * await within(index.read(), async () => console.log('beside other readers'));
+ * await within(index.write({ timeoutMs: 5000 }), async () => console.log('alone'));
+ */
+export class ReadWriteLock {
+  /** A reader takes one permit, and a writer all of them. */
+  private readonly queue = new PermitQueue('ReadWriteLock', 2 ** 30 - 1);
+
+  /** A manager that holds the lock beside other readers. It waits behind a writer that came earlier. */
+  read(options?: WaitOptions): AsyncContextManager<void> {
+    if (options !== undefined) checkHold('ReadWriteLock.read', options);
+    return new Permit(this.queue, 1, options);
+  }
+
+  /** A manager that holds the lock alone. */
+  write(options?: WaitOptions): AsyncContextManager<void> {
+    if (options !== undefined) checkHold('ReadWriteLock.write', options);
+    return new Permit(this.queue, this.queue.permits, options);
+  }
+}
+
+function checkHold(where: string, options: WaitOptions, more: string[] = []): void {
+  checkOptions(where, options, [...WAIT_OPTIONS, ...more]);
+  checkWaitOptions(where, options);
+}
+
+class PermitQueue extends Queue {
+  /** The call that has all the permits. */
+  soleHolder: Call | undefined;
+
+  constructor(
+    readonly title: string,
+    permits: number,
+  ) {
+    super(permits);
   }
 }
 
@@ -50,38 +129,62 @@ class Permit implements AsyncContextManager<void> {
   private held = 0;
 
   constructor(
-    private readonly queue: Queue,
-    private readonly title: string,
+    private readonly queue: PermitQueue,
+    private readonly weight: number,
     private readonly options?: WaitOptions,
-  ) {
-    if (options === undefined) return;
-    checkOptions(`${title}.hold`, options, WAIT_OPTIONS);
-    checkWaitOptions(`${title}.hold`, options);
-  }
+  ) {}
 
   enter(call?: Call): Promise<void> {
     const cancellation = currentCancellation();
     const aborted = cancellation?.check();
     if (aborted) return Promise.reject(aborted.error);
-    if (!this.queue.tryTake()) return this.wait(nameOf(call, 'hold'), cancellation);
-    this.held++;
+    if (!this.queue.tryTake(this.weight)) return this.wait(call, cancellation);
+    this.noteTaken(call);
     return READY;
   }
 
   exit(): void {
-    if (this.held === 0)
-      throw new ContextError(`This manager doesn't hold the ${this.title}. Exit it once for each enter.`);
+    const { queue } = this;
+    if (this.held === 0) {
+      throw new ContextError(`This manager doesn't hold the ${queue.title}. Exit it once for each enter.`);
+    }
     this.held--;
-    this.queue.release();
+    queue.soleHolder = undefined;
+    queue.release(this.weight);
   }
 
-  private wait(where: string, cancellation: Cancellation | undefined): Promise<void> {
-    const { queue, options = {} } = this;
-    const name = `the ${this.title}`;
-    if (!mayWaitBehind(queue.waiting, options))
-      return Promise.reject(refusalError(where, name, options, queue.waiting));
-    const { timeoutMs = Infinity } = options;
-    const start = (resolve: () => void): (() => void) => queue.join(() => (this.held++, resolve()));
-    return waitFor<void>(start, timeoutMs, () => timeoutError(where, name, timeoutMs), cancellation);
+  private noteTaken(call: Call | undefined): void {
+    this.held++;
+    if (this.weight === this.queue.permits) this.queue.soleHolder = call;
+  }
+
+  private wait(call: Call | undefined, cancellation: Cancellation | undefined): Promise<void> {
+    const { queue, options } = this;
+    if (options && !mayWaitBehind(queue.waiting, options)) {
+      return Promise.reject(refusalError(this.wanted(call), options, queue.waiting));
+    }
+    const start = (resolve: () => void): (() => void) =>
+      queue.join(() => (this.noteTaken(call), resolve()), this.weight);
+    const ms = options?.timeoutMs ?? Infinity;
+    let timeout: Error | undefined;
+    const waiting = waitFor<void>(
+      start,
+      ms,
+      () => (timeout = timeoutError(this.wanted(call), ms)),
+      cancellation,
+    );
+    if (ms === Infinity) return waiting;
+    return waiting.catch((error: unknown) => {
+      throw timeout ? pointAtCaller(timeout) : error;
+    });
+  }
+
+  private wanted(call: Call | undefined): Wanted {
+    const { title, soleHolder } = this.queue;
+    return {
+      where: nameOf(call, 'hold'),
+      title: `the ${title}`,
+      heldBy: soleHolder && nameOf(soleHolder, ''),
+    };
   }
 }

@@ -1,8 +1,10 @@
 /** Where locking and transactions meet: a lock taken inside a unit of work lasts as long as the unit does. */
+import { ignore } from '../core/thenable.js';
 import type { Cancellation } from './cancellation.js';
 import { lockOwnersIn } from './lock-owner.js';
 import { shared } from './shared.js';
 import { lookUp, withEntry, type Scope } from './storage.js';
+import { withTimeLimit } from './wait.js';
 
 const UNITS = Symbol.for('context-decorators.units');
 const SUSPENDED = Symbol.for('context-decorators.suspended-units.v1');
@@ -61,5 +63,7 @@ export function prepareCommit(unit: UnitOfWork, scope: Scope | undefined): Promi
   const units = [...unitsIn(scope).filter((outer) => outer !== unit && outer.isOpen), unit];
   const guards = [...lockOwnersIn(scope), ...units.map((each) => unitOwners.peek()?.get(each))];
   const confirming = guards.flatMap((guard) => guard?.guardCommit?.(unit) ?? []);
-  return confirming.length > 0 ? Promise.all(confirming) : undefined;
+  return confirming.length > 0
+    ? withTimeLimit(Promise.all(confirming), Infinity, ignore, unit.cancellation).catch(ignore)
+    : undefined;
 }

@@ -13,6 +13,7 @@ const SAVEPOINTS = Symbol.for('context-decorators.savepoints.v1');
 export interface Resource {
   /** Names it in a message, as in `the lock "a"` or `a savepoint`. */
   readonly title: string;
+  readonly key?: string | undefined;
   /** The locked call, unit of work or savepoint that has it, for as long as that waits for the work inside it. */
   readonly holder: object | undefined;
   /** A resource that must be free before this one can be. */
@@ -99,9 +100,11 @@ function deadlockError(
   for (let next = start, each: Resource | undefined = last; each; next = each, each = reachedFrom.get(each)) {
     if (each.inner !== next) titles.unshift(each.title);
   }
-  return new DeadlockError(
+  const error = new DeadlockError(
     `${where}: deadlock. This call needs ${titles.join(', whose holder waits for ')}, whose holder waits for ` +
       `this call. Take the keys together as one list, before any savepoint, or start work that isn't awaited ` +
       `with detached().`,
   );
+  error.key = start.key;
+  return error;
 }
