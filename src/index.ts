@@ -48,3 +48,4 @@ export { locked } from './locking/locked.js';
 export type { Lease, LockProvider } from './locking/provider.js';
 export { Mutex, Semaphore } from './locking/semaphore.js';
 export { defineDecorator, type DefinedDecorator } from './decorators/define-decorator.js';
+export { limited } from './locking/limited.js';
