@@ -49,3 +49,4 @@ export type { Lease, LockProvider } from './locking/provider.js';
 export { Mutex, Semaphore } from './locking/semaphore.js';
 export { defineDecorator, type DefinedDecorator } from './decorators/define-decorator.js';
 export { limited } from './locking/limited.js';
+export { ReadWriteLock } from './locking/semaphore.js';
