@@ -4,7 +4,7 @@ import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
 import { isThenable } from '../core/thenable.js';
 import { Attempt } from './attempt.js';
-import type { Participant } from './context.js';
+import { currentContext, type Participant } from './context.js';
 import type { TransactionManager } from './manager.js';
 import type { TransactionOptions } from './options.js';
 import { participate } from './propagation.js';
@@ -13,7 +13,7 @@ const FIRST_BACKOFF_MS = 4;
 const MAX_BACKOFF_MS = 200;
 
 export class Block implements AsyncContextManager {
-  participant: Participant | undefined;
+  private participant: Participant | undefined;
   private isEntered = false;
 
   constructor(
@@ -48,6 +48,14 @@ export class Block implements AsyncContextManager {
     this.isEntered = false;
     return (this.participant as Participant).end(failure, result);
   }
+
+  /** Whether it was an outermost transaction that met a conflict, which may come as early as BEGIN. */
+  lostConflict(error: unknown): boolean {
+    const { participant, manager, options } = this;
+    if (participant) return participant instanceof Attempt && participant.lostConflict(error);
+    const isOutermost = options.propagation === 'new' || !currentContext(manager.key)?.transaction.isActive;
+    return isOutermost && manager.rules.isConflict(error);
+  }
 }
 
 /** Only a runner can run its body again. */
@@ -63,9 +71,7 @@ export function retrying(
         try {
           return await run(block, body, call);
         } catch (error) {
-          const { participant } = block;
-          if (retried === retries || !(participant instanceof Attempt && participant.lostConflict(error)))
-            throw error;
+          if (retried === retries || !block.lostConflict(error)) throw error;
         }
         // At random, or the same transactions would meet again.
         const backoffMs = Math.random() * Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** retried);

@@ -1,6 +1,7 @@
 import { detached } from 'context-decorators';
 import { gate } from '../../support/gate.js';
-import { boom, codesOf, fail, failureOf, ignore, type Scenario } from '../support/fixture.js';
+import { boom, codesOf, fail, failureOf, ignore } from '../support/fixture.js';
+import type { Contract } from './harness.js';
 
 const ENDED = ['ERR_TRANSACTION_ENDED'];
 
@@ -14,7 +15,7 @@ function later() {
   };
 }
 
-export function lateWork(scenario: Scenario) {
+export function lateWork({ subject, scenario, scenarioIf, is, hasSavepoints }: Contract) {
   for (const [end, finish] of Object.entries({ commit: ignore, rollback: fail })) {
     scenario(`after a ${end}, db.current() and the handle refuse work`, async ({ db, library, tx, rows }) => {
       const [current, held] = [later(), later()];
@@ -27,6 +28,8 @@ export function lateWork(scenario: Scenario) {
       }).catch(ignore);
       await expect(current.run()).rejects.toThrow(/outlived its transaction.*detached\(\)/);
       expect(await codesOf(held.run())).toEqual(ENDED);
+      // A routed handle belongs to no one transaction.
+      if (library.driver.router) return expect(await rows()).toEqual([]);
       expect(await codesOf(library.insert(handle, 'outside'))).toEqual(ENDED);
       await tx(async () => expect(await codesOf(library.insert(handle, 'in another'))).toEqual(ENDED));
       expect(await rows()).toEqual([]);
@@ -59,44 +62,50 @@ export function lateWork(scenario: Scenario) {
     },
   );
 
-  scenario('a call that comes during COMMIT waits for the answer', async ({ tx, query, write, rows }) => {
-    const run = async (id: string, values: string) => {
-      let call!: Promise<unknown>;
-      await tx(async () => {
-        await query(`INSERT INTO deferred VALUES ${values}`);
-        call = (async () => {
-          // No socket is read between microtasks, so this is past the body's end and before the answer.
-          for (let ticks = 0; ticks < 20; ticks++) await Promise.resolve();
-          await tx(() => write(id));
-        })();
-        call.catch(ignore);
-      }).catch(ignore);
-      return call;
-    };
-    await run('a', '(1)');
-    expect(await codesOf(run('b', '(2), (2)'))).toEqual(ENDED);
-    expect(await rows()).toEqual(['a']);
-  });
+  scenarioIf(is('postgresql'))(
+    'a call that comes during COMMIT waits for the answer',
+    async ({ tx, query, write, rows }) => {
+      const run = async (id: string, values: string) => {
+        let call!: Promise<unknown>;
+        await tx(async () => {
+          await query(`INSERT INTO deferred VALUES ${values}`);
+          call = (async () => {
+            // No socket is read between microtasks, so this is past the body's end and before the answer.
+            for (let ticks = 0; ticks < 20; ticks++) await Promise.resolve();
+            await tx(() => write(id));
+          })();
+          call.catch(ignore);
+        }).catch(ignore);
+        return call;
+      };
+      await run('a', '(1)');
+      expect(await codesOf(run('b', '(2), (2)'))).toEqual(ENDED);
+      expect(await rows()).toEqual(['a']);
+    },
+  );
 
-  scenario("a savepoint's late call joins the parent, unless it was undone", async (fixture) => {
-    const { tx, savepoint, write, query, rows } = fixture;
-    const [kept, undone, statement] = [later(), later(), later()];
-    const call = tx(async () => {
-      await savepoint(() => kept.schedule(() => tx(() => write('a'))));
-      await savepoint(() => {
-        undone.schedule(() => tx(() => write('b')));
-        statement.schedule(() => write('c'));
+  scenarioIf(hasSavepoints)(
+    "a savepoint's late call joins the parent, unless it was undone",
+    async (fixture) => {
+      const { tx, savepoint, write, query, rows } = fixture;
+      const [kept, undone, statement] = [later(), later(), later()];
+      const call = tx(async () => {
+        await savepoint(() => kept.schedule(() => tx(() => write('a'))));
+        await savepoint(() => {
+          undone.schedule(() => tx(() => write('b')));
+          statement.schedule(() => write('c'));
+          fail();
+        }).catch(ignore);
+        await kept.run();
+        expect(await codesOf(undone.run())).toEqual(ENDED);
+        expect(await codesOf(statement.run())).toEqual(ENDED);
+        expect(await query('SELECT id FROM notes')).toEqual([{ id: 'a' }]);
         fail();
-      }).catch(ignore);
-      await kept.run();
-      expect(await codesOf(undone.run())).toEqual(ENDED);
-      expect(await codesOf(statement.run())).toEqual(ENDED);
-      expect(await query('SELECT id FROM notes')).toEqual([{ id: 'a' }]);
-      fail();
-    });
-    await expect(call).rejects.toBe(boom);
-    expect(await rows()).toEqual([]);
-  });
+      });
+      await expect(call).rejects.toBe(boom);
+      expect(await rows()).toEqual([]);
+    },
+  );
 
   scenario('a late hook runs at once after a commit, and never after a rollback', async (fixture) => {
     const { db, tx, write, rows } = fixture;
@@ -119,13 +128,13 @@ export function lateWork(scenario: Scenario) {
     expect(await rows()).toEqual(['own', 'plain']);
   });
 
-  for (const propagation of ['join', 'savepoint'] as const) {
+  for (const propagation of hasSavepoints ? (['join', 'savepoint'] as const) : (['join'] as const)) {
     scenario(`a ${propagation} call that nobody awaits is waited for`, async ({ tx, write, rows }) => {
       await tx(() => void tx(() => write('a').then(() => write('b')), { propagation }));
       expect(await rows()).toEqual(['a', 'b']);
     });
 
-    scenario(
+    scenarioIf(subject.isThorough)(
       `the wait for a ${propagation} call that nobody awaits has a limit`,
       async ({ tx, write, rows }) => {
         const resume = gate();
@@ -170,7 +179,7 @@ export function lateWork(scenario: Scenario) {
         }
       };
       await refuseEach(tx);
-      await tx(() => refuseEach(savepoint));
+      if (hasSavepoints) await tx(() => refuseEach(savepoint));
       expect(await rows()).toEqual([]);
     },
   );

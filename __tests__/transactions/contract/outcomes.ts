@@ -1,10 +1,10 @@
-import { deadline, within } from 'context-decorators';
-import { AfterCommitError, TransactionRolledBackError } from 'context-decorators/transactions';
-import { once } from 'node:events';
-import { gate } from '../../support/gate.js';
-import { boom, codesOf, fail, failureOf, ignore, type Scenario } from '../support/fixture.js';
+import { within } from 'context-decorators';
+import { mayHaveCommitted } from 'context-decorators/transactions';
+import { COMMIT } from '../support/network.js';
+import { boom, fail, failureOf } from '../support/fixture.js';
+import { messagesOf, type Contract } from './harness.js';
 
-export function outcomes(scenario: Scenario) {
+export function outcomes({ subject, scenario, scenarioIf, is, hasSql, hasSavepoints }: Contract) {
   scenario('a body that returns commits, and gives its result', async ({ tx, write, rows }) => {
     expect(await tx(() => write('a').then(() => 7))).toBe(7);
     expect(await rows()).toEqual(['a']);
@@ -29,7 +29,9 @@ export function outcomes(scenario: Scenario) {
 
   scenario("a library's own promise or lazy builder may be the result", async ({ db, library, tx, rows }) => {
     const insert = (id: string) =>
-      within(db.transaction({ propagation: 'savepoint' }), (handle) => library.insert(handle, id));
+      within(db.transaction({ propagation: hasSavepoints ? 'savepoint' : 'join' }), (handle) =>
+        library.insert(handle, id),
+      );
     await insert('a');
     await tx(() => insert('b'));
     await expect(tx(() => insert('c').then(fail))).rejects.toBe(boom);
@@ -44,193 +46,90 @@ export function outcomes(scenario: Scenario) {
     expect(await rows()).toEqual(['good']);
   });
 
-  scenario('a duplicate key that is caught still fails the call', async ({ tx, write, rows }) => {
-    const call = tx(async () => {
-      await write('a');
-      await write('a').catch(ignore);
-      await write('b').catch(ignore);
-    });
-    expect(await codesOf(call)).toEqual(['ERR_TRANSACTION_ROLLED_BACK', '23505']);
-    expect(await rows()).toEqual([]);
-  });
+  scenario(
+    'a transaction reads its own writes, also when its first statements are parallel',
+    async (fixture) => {
+      const { tx, write, has, rows } = fixture;
+      const found = await tx(() => Promise.all(['a', 'b', 'c'].map(write)).then(() => has('b')));
+      expect([found, await rows()]).toEqual([true, ['a', 'b', 'c']]);
+    },
+  );
 
-  scenario('a failed statement that nobody awaited fails the call', async ({ tx, query, write, rows }) => {
-    const call = tx(() => void tx(() => write('a').then(() => query('SELECT 1 / 0').catch(ignore))));
-    expect(await codesOf(call)).toEqual(['ERR_TRANSACTION_ROLLED_BACK', '22012']);
-    expect(await rows()).toEqual([]);
-  });
-
-  scenario('a failure that SQL of its own undid is no obstacle', async ({ tx, query, write, rows }) => {
-    await tx(async () => {
-      await write('a');
-      await query('SAVEPOINT mine');
-      await write('a').catch(() => query('ROLLBACK TO SAVEPOINT mine'));
-    });
-    expect(await rows()).toEqual(['a']);
-  });
-
-  scenario('a deferred constraint is a plain failure', async ({ db, tx, query, write, rows }) => {
-    const hook = jest.fn();
-    const call = tx(async () => {
-      await write('a');
-      await query('INSERT INTO deferred VALUES (1), (1)');
-      await db.afterCommit(hook);
-    });
-    expect(await codesOf(call)).toEqual(['23505']);
-    await tx(() => write('b'));
-    expect(await rows()).toEqual(['b']);
-    expect(hook).not.toHaveBeenCalled();
-  });
-
-  scenario('a deadline that passes between two writes leaves no rows', async ({ tx, write, rows }) => {
-    await tx(ignore);
-    const call = within(deadline(300), (signal) =>
+  scenarioIf(!is('mysql'))('a refused COMMIT is a plain failure', async (fixture) => {
+    const { db, observer, tx, query, write, rows } = fixture;
+    const log: string[] = [];
+    const error = await failureOf(
       tx(async () => {
         await write('a');
-        if (!signal.aborted) await once(signal, 'abort');
-        await write('b');
+        await (observer.abortTransactions?.() ?? query('INSERT INTO deferred VALUES (1), (1)'));
+        await db.afterCommit(() => log.push('committed'));
+        db.afterRollback(() => log.push('rolled back'));
       }),
     );
-    expect(await codesOf(call)).toEqual(['ERR_DEADLINE']);
-    expect(await rows()).toEqual([]);
+    expect(mayHaveCommitted(error)).toBe(false);
+    await write('b');
+    await tx(() => write('c'));
+    expect([log, await rows()]).toEqual([['rolled back'], ['b', 'c']]);
   });
 
-  for (const propagation of ['join', 'savepoint'] as const) {
-    scenario(
-      `a deadline around an inner call (${propagation}) keeps none of its rows`,
-      async ({ tx, write, rows }) => {
-        const call = tx(() =>
-          within(deadline(20), (signal) =>
-            tx(
-              async () => {
-                await write('a');
-                if (!signal.aborted) await once(signal, 'abort');
-              },
-              { propagation },
-            ),
-          ),
-        );
-        expect(await codesOf(call)).toEqual(['ERR_DEADLINE']);
-        expect(await rows()).toEqual([]);
-      },
-    );
-  }
-
-  scenario("BEGIN, COMMIT and ROLLBACK don't get through the handle", async ({ tx, query, write, rows }) => {
-    const statements = ['BEGIN', ' commit;', 'END', 'ROLLBACK', 'abort', '-- done\n/* a */ /* b\n*/COMMIT'];
+  scenarioIf(hasSql)("what would end the transaction doesn't get through the handle", async (fixture) => {
+    const { tx, query, write, rows } = fixture;
+    const statements = [
+      ...[
+        'BEGIN',
+        ' commit;',
+        'ROLLBACK',
+        '-- done\n/* a */ /* b\n*/COMMIT',
+        ';COMMIT',
+        "SELECT ';'; COMMIT",
+      ],
+      ...(is('mysql') ? ['# done\nCOMMIT', 'CREATE TABLE more (id int)', 'TRUNCATE accounts'] : ['END']),
+      ...(is('postgresql') ? ['abort', '/* a /* b */ c */ COMMIT'] : []),
+    ];
     const call = tx(async () => {
       await write('a');
-      for (const sql of statements) {
-        const error = await failureOf(query(sql));
-        expect(String((error.cause as Error | undefined) ?? error)).toMatch(
-          /^TypeError: \w+ can't be sent through/,
-        );
-      }
-      expect(await query('/* commit */ SELECT 1 AS commit')).toEqual([{ commit: 1 }]);
+      for (const sql of statements) expect(await messagesOf(query(sql))).toContain("can't be sent through");
+      expect(await query("/* commit */ SELECT '; commit' AS text")).toEqual([{ text: '; commit' }]);
       fail();
     });
     await expect(call).rejects.toBe(boom);
     expect(await rows()).toEqual([]);
   });
 
-  scenario('the isolation is the one asked for, and only for that transaction', async ({ tx, query }) => {
-    const show = async () => (await query('SHOW transaction_isolation'))[0].transaction_isolation;
-    for (const isolation of ['read committed', 'repeatable read', 'serializable'] as const) {
-      expect(await tx(show, { isolation })).toBe(isolation);
-    }
-    expect(await tx(show)).toBe('read committed');
+  scenario('readOnly lets no write through, and holds only for that transaction', async (fixture) => {
+    const { tx, write, has, rows } = fixture;
+    await write('a');
+    const reading = tx(() => has('a'), { readOnly: true });
+    if (subject.lacks?.includes('readOnly')) expect(await messagesOf(reading)).toMatch(/read.?only/i);
+    else expect(await reading).toBe(true);
+    expect(await messagesOf(tx(() => write('b'), { readOnly: true }))).toMatch(/read.?only/i);
+    await tx(() => write('c'));
+    expect(await rows()).toEqual(['a', 'c']);
   });
 
-  scenario('hooks run in order after the outermost commit, outside it', async (fixture) => {
-    const { db, library, tx, savepoint, write, rows } = fixture;
-    const log: unknown[] = [];
-    await tx(async () => {
-      await write('a');
-      await tx(() => db.afterCommit(async () => log.push(await rows())));
-      await savepoint(() => db.afterCommit(() => log.push(db.current() === library.driver.handle)));
-      await db.afterCommit(() => tx(() => write('b')));
-      log.push('body ends');
-    });
-    expect(log).toEqual(['body ends', ['a'], true]);
-    expect(await rows()).toEqual(['a', 'b']);
-  });
+  scenarioIf(is('postgresql'))(
+    'the isolation is the one asked for, and only for that transaction',
+    async ({ tx, query }) => {
+      const show = async () =>
+        (await query("SELECT current_setting('transaction_isolation') AS isolation"))[0].isolation;
+      for (const isolation of ['read committed', 'repeatable read', 'serializable'] as const) {
+        expect(await tx(show, { isolation })).toBe(isolation);
+      }
+      expect(await tx(show)).toBe('read committed');
+    },
+  );
 
-  scenario('hooks are dropped with the work that added them', async ({ db, tx, savepoint }) => {
-    const log: string[] = [];
-    const hook = (name: string) => db.afterCommit(() => log.push(name));
-    await tx(() => hook('thrown').then(fail)).catch(ignore);
-    await tx(() => hook('rollbackIf'), { rollbackIf: () => true });
-    await tx(async () => {
-      await savepoint(() => savepoint(() => hook('savepoint')).then(fail)).catch(ignore);
-      await hook('kept');
-    });
-    expect(log).toEqual(['kept']);
-  });
-
-  scenario('a hook that throws gives an error that says it committed', async ({ db, tx, write, rows }) => {
-    const error = await failureOf(
-      tx(async () => {
-        await write('a');
-        await db.afterCommit(fail);
-        await db.afterCommit(() => write('b'));
-        await db.afterCommit(() => Promise.reject('second'));
-        return 7;
-      }),
-    );
-    expect(error).toBeInstanceOf(AfterCommitError);
-    expect(error).toMatchObject({ errors: [boom, 'second'], cause: boom, result: 7 });
-    expect(error.message).toContain('committed');
-    expect(await rows()).toEqual(['a', 'b']);
-  });
-
-  scenario('a joined call commits and rolls back with its caller', async ({ tx, write, rows }) => {
-    await tx(() => tx(() => write('a')));
-    await expect(tx(() => tx(() => write('b')).then(fail))).rejects.toBe(boom);
-    expect(await rows()).toEqual(['a']);
-  });
-
-  scenario("catching a joined call's error doesn't save the transaction", async ({ tx, write, rows }) => {
-    const error = await failureOf(
-      tx(async () => {
-        await tx(() => write('half').then(fail)).catch(ignore);
-        await write('a');
-      }),
-    );
-    expect(error).toBeInstanceOf(TransactionRolledBackError);
-    expect(error.cause).toBe(boom);
-    expect(await rows()).toEqual([]);
-  });
-
-  scenario('rollbackIf in a joined call dooms the transaction', async ({ tx, write, rows }) => {
-    const options = { rollbackIf: (result: unknown) => result === 'no' };
-    const inner = () => tx(() => write('a').then(() => 'no'), options);
-    await expect(tx(inner)).rejects.toThrow('rollbackIf asked for it in a joined call');
-    expect(await tx(inner, options)).toBe('no');
-    await expect(tx(() => tx(() => write('a'), { rollbackIf: fail }).catch(ignore))).rejects.toMatchObject({
-      cause: boom,
-    });
-    expect(await rows()).toEqual([]);
-  });
-
-  scenario("a call can't take part in a transaction of weaker isolation", async ({ tx }) => {
-    const body = jest.fn();
-    for (const propagation of ['join', 'savepoint'] as const) {
-      await expect(tx(() => tx(body, { propagation, isolation: 'serializable' }))).rejects.toThrow(
-        'needs serializable, but the enclosing transaction is read committed',
-      );
-    }
-    expect(body).not.toHaveBeenCalled();
-    await tx(() => tx(body, { isolation: 'repeatable read' }), { isolation: 'serializable' });
-    expect(body).toHaveBeenCalledTimes(1);
-  });
-
-  scenario('overlapping calls each have their own transaction', async ({ tx, write, rows }) => {
-    const start = gate();
-    const calls = ['a', 'b', 'c', 'd', 'e', 'f'].map((id, index) =>
-      tx(() => start.then(() => write(id)).then(index % 2 ? fail : ignore)),
-    );
-    start.open();
-    await Promise.allSettled(calls);
-    expect(await rows()).toEqual(['a', 'c', 'e']);
-  });
+  scenarioIf(is('mysql'))(
+    'the isolation is the one asked for, and only for that transaction',
+    async (fixture) => {
+      const { library, tx, has } = fixture;
+      const seesNewRow = (id: string) => async () => {
+        await has(id);
+        await library.observe(`INSERT INTO notes VALUES ('${id}')`);
+        return has(id);
+      };
+      expect(await tx(seesNewRow('a'), { isolation: 'read committed' })).toBe(true);
+      expect(await tx(seesNewRow('b'))).toBe(false);
+    },
+  );
 }

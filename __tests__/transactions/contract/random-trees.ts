@@ -1,8 +1,10 @@
 import fc from 'fast-check';
 import { flush } from '../../support/gate.js';
-import { fail, ignore, type Fixture, type Options, type Scenario } from '../support/fixture.js';
+import { sized } from '../../support/size.js';
+import { fail, ignore } from '../support/fixture.js';
+import type { Contract, Fixture } from './harness.js';
 
-type Propagation = NonNullable<Options['propagation']>;
+type Propagation = 'join' | 'savepoint' | 'new';
 type Tree =
   | { kind: 'write' | 'throw' | 'bad statement' }
   | { kind: 'in parallel' | 'caught' | Propagation; children: Tree[] };
@@ -19,11 +21,15 @@ function trees(propagations: Propagation[], depth: number): fc.Arbitrary<Tree> {
   return fc.oneof({ arbitrary: leaf, weight: 1 }, { arbitrary: branch, weight: 3 });
 }
 
-/** Which of its parallel siblings a failed statement takes with it is a race, so there it becomes a throw. */
-function withoutRaces(tree: Tree, isRacing = false): Tree {
-  if (!('children' in tree)) return isRacing && tree.kind === 'bad statement' ? { kind: 'throw' } : tree;
+/**
+ * Which of its parallel siblings a failed statement takes with it is a race, so there it becomes a throw.
+ * So it does where a failed statement doesn't abort its savepoint.
+ */
+function withoutRaces(tree: Tree, failureAborts: boolean, isRacing = false): Tree {
+  if (!('children' in tree))
+    return (isRacing || !failureAborts) && tree.kind === 'bad statement' ? { kind: 'throw' } : tree;
   const races = tree.kind === 'in parallel' || (isRacing && tree.kind !== 'savepoint' && tree.kind !== 'new');
-  return { ...tree, children: tree.children.map((child) => withoutRaces(child, races)) };
+  return { ...tree, children: tree.children.map((child) => withoutRaces(child, failureAborts, races)) };
 }
 
 /** The model: gives whether `tree` succeeds, and adds to `committed` the rows that must remain. */
@@ -93,8 +99,12 @@ function carelessCalls(propagations: Propagation[], depth: number): fc.Arbitrary
   });
 }
 
-export function randomTrees(scenario: Scenario, propagations: Propagation[], numRuns: number) {
-  const settings = { poolSize: 50 };
+export function randomTrees({ subject, scenario, is, hasSavepoints }: Contract, isServer: boolean) {
+  const propagations: Propagation[] = ['join'];
+  if (hasSavepoints) propagations.push('savepoint');
+  if (isServer) propagations.push('new');
+  const numRuns = sized(subject.isThorough ? 40 : 12, 150);
+  const settings = isServer ? { poolSize: 50 } : {};
 
   scenario(
     'a random tree of calls leaves the rows, and runs the hooks, that the model predicts',
@@ -103,7 +113,7 @@ export function randomTrees(scenario: Scenario, propagations: Propagation[], num
       const roots = fc.array(trees(propagations, 3), { minLength: 1, maxLength: 3 });
       const property = fc.asyncProperty(roots, async (children) => {
         await fixture.library.observe('DELETE FROM notes');
-        const tree = withoutRaces({ kind: 'new', children });
+        const tree = withoutRaces({ kind: 'new', children }, is('postgresql'));
         const [expected, hooks]: string[][] = [[], []];
         const succeeds = predict(tree, 'root', { rows: [] }, expected);
         const [{ status }] = await Promise.allSettled([perform(tree, 'root', fixture, hooks)]);

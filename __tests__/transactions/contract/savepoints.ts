@@ -1,12 +1,26 @@
 import { flush, gate } from '../../support/gate.js';
-import { boom, codesOf, fail, ignore, type Scenario } from '../support/fixture.js';
+import { boom, codesOf, fail, ignore } from '../support/fixture.js';
+import { DUPLICATE, messagesOf, type Contract } from './harness.js';
 
-export function savepoints(scenario: Scenario) {
+export function savepoints({ subject, scenario, scenarioIf, is, hasSavepoints, survivesFailure }: Contract) {
+  if (!hasSavepoints) {
+    return scenario(
+      'a savepoint is refused, and the transaction goes on',
+      async ({ tx, savepoint, write, rows }) => {
+        await tx(async () => {
+          await expect(savepoint(() => write('refused'))).rejects.toThrow('has no savepoints');
+          await write('a');
+        });
+        expect(await rows()).toEqual(['a']);
+      },
+    );
+  }
+
   scenario('a savepoint fails alone, and falls with its parent', async ({ tx, savepoint, write, rows }) => {
     await tx(async () => {
       await savepoint(() => write('kept'));
       await expect(savepoint(() => savepoint(() => write('undone')).then(fail))).rejects.toBe(boom);
-      expect(await codesOf(savepoint(() => write('kept')))).toEqual(['23505']);
+      expect(await messagesOf(savepoint(() => write('kept')))).toMatch(DUPLICATE);
       await tx(() => write('refused'), { propagation: 'savepoint', rollbackIf: () => true });
       await write('parent');
     });
@@ -17,7 +31,7 @@ export function savepoints(scenario: Scenario) {
   scenario('a failure caught inside a savepoint dooms only that', async ({ tx, savepoint, write, rows }) => {
     await tx(async () => {
       await write('a');
-      for (const failing of [() => write('a'), () => tx(fail)]) {
+      for (const failing of [() => tx(fail), ...(survivesFailure ? [] : [() => write('a')])]) {
         const call = savepoint(() => write('half').then(failing).catch(ignore));
         expect(await codesOf(call)).toContain('ERR_TRANSACTION_ROLLED_BACK');
       }
@@ -75,7 +89,7 @@ export function savepoints(scenario: Scenario) {
     },
   );
 
-  scenario(
+  scenarioIf(subject.isThorough)(
     'a savepoint that awaits the work behind it fails in bounded time',
     async ({ tx, savepoint, write, rows }) => {
       const call = tx(async () => {
@@ -89,10 +103,13 @@ export function savepoints(scenario: Scenario) {
     { maxWaitMs: 700 },
   );
 
-  scenario("a savepoint can't open after a failed statement", async ({ tx, savepoint, query }) => {
-    const body = jest.fn();
-    const call = tx(() => query('SELECT 1 / 0').catch(() => savepoint(body).catch(ignore)));
-    expect(await codesOf(call)).toEqual(['ERR_TRANSACTION_ROLLED_BACK', '22012']);
-    expect(body).not.toHaveBeenCalled();
-  });
+  scenarioIf(is('postgresql'))(
+    "a savepoint can't open after a failed statement",
+    async ({ tx, savepoint, query }) => {
+      const body = jest.fn();
+      const call = tx(() => query('SELECT 1 / 0').catch(() => savepoint(body).catch(ignore)));
+      expect(await messagesOf(call)).toMatch(/^TransactionRolledBackError.*division by zero/s);
+      expect(body).not.toHaveBeenCalled();
+    },
+  );
 }

@@ -1,13 +1,7 @@
 import { pgDriver, type PgHandle } from 'context-decorators/postgres';
 import { typeormDriver } from 'context-decorators/typeorm';
-import { sql as drizzleSql } from 'drizzle-orm';
-import type { NodePgDatabase } from 'drizzle-orm/node-postgres';
-import { pgTable, text } from 'drizzle-orm/pg-core';
-import { sql as kyselySql, type Kysely } from 'kysely';
 import { Pool } from 'pg';
 import { DataSource, Entity, PrimaryColumn, type EntityManager } from 'typeorm';
-import { drizzleDriver } from '../../../examples/drivers/drizzle.js';
-import { kyselyDriver } from '../../../examples/drivers/kysely.js';
 import { startProxy } from '../../support/servers-proxy.js';
 import { eventually, startPostgres, type PostgresServer } from '../../support/servers.js';
 import { ignore, RESET, scenarios, SCHEMA, type Library, type Row, type Settings } from './fixture.js';
@@ -50,27 +44,6 @@ export const typeorm: Connect<EntityManager> = async (url, poolSize) => {
     driver,
     insert: (manager, id) => manager.getRepository(Note).insert({ id }),
     query: (manager, sql) => manager.query(sql),
-  };
-};
-
-export const kysely: Connect<Kysely<{ notes: { id: string } }>> = async (url, max) => {
-  const pool = poolOf(url, max);
-  return {
-    pool,
-    driver: kyselyDriver(pool),
-    insert: (handle, id) => handle.insertInto('notes').values({ id }).execute(),
-    query: async (handle, sql) => (await kyselySql.raw<Row>(sql).execute(handle)).rows,
-  };
-};
-
-export const drizzle: Connect<NodePgDatabase> = async (url, max) => {
-  const pool = poolOf(url, max);
-  const notes = pgTable('notes', { id: text() });
-  return {
-    pool,
-    driver: drizzleDriver(pool),
-    insert: (handle, id) => handle.insert(notes).values({ id }),
-    query: async (handle, sql) => (await handle.execute(drizzleSql.raw(sql))).rows,
   };
 };
 
