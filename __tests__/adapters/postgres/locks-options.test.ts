@@ -1,5 +1,5 @@
 import { PostgresLocks } from 'context-decorators/postgres';
-import { Client } from 'pg';
+import { Client, Pool } from 'pg';
 
 test.each([
   ['nothing', undefined],
@@ -7,4 +7,14 @@ test.each([
   ['a single client', new Client()],
 ])('%s is refused as the pool of PostgresLocks', (_name, notPool) => {
   expect(() => new PostgresLocks(notPool as never)).toThrow('a pg Pool');
+});
+
+test.each([
+  [{ maxConnections: 0 }, 'maxConnections to be a whole number of at least 1'],
+  [{ maxConnections: 1.5 }, 'maxConnections to be a whole number of at least 1'],
+  [{ maxConnections: '2' }, 'maxConnections to be a number'],
+  [{ max: 2 }, 'there is no option "max". Use maxConnections.'],
+  [null, 'an options object'],
+])('the options %p are refused', (options, message) => {
+  expect(() => new PostgresLocks(new Pool(), options as never)).toThrow(message);
 });

@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import { lock, within } from 'context-decorators';
 import { PostgresLocks } from 'context-decorators/postgres';
 import { Client, Pool, type PoolConfig } from 'pg';
@@ -27,15 +28,19 @@ const count = (rows: string) => valueOf(`SELECT count(*)::int FROM ${rows}`);
 
 beforeEach(() => eventually(async () => (await count(SESSIONS)) === 0));
 
-function newLocks(config: PoolConfig = {}) {
+const IMPATIENT = { silenceMs: 600, heartbeatMs: 50 };
+
+function newLocks(config: PoolConfig = {}, limits = {}) {
   const pool = new Pool({ connectionString: postgres.url, application_name: 'shop', ...config });
   afterThisTest(() => pool.end());
-  return { pool, provider: new PostgresLocks(pool) };
+  const provider = new PostgresLocks(pool, { limits: { lingerMs: 50, ...limits } });
+  afterThisTest(() => provider.close());
+  return { pool, provider };
 }
 
-async function behindProxy() {
+async function behindProxy(limits = {}) {
   const network = await closedAfterTest(startProxy(postgres));
-  return { network, ...newLocks({ connectionString: network.url }) };
+  return { network, ...newLocks({ connectionString: network.url }, limits) };
 }
 
 describe('the stored format', () => {
@@ -105,9 +110,9 @@ describe('the lock connection', () => {
     const { rows } = await admin.query<{ name: string }>(
       `SELECT name FROM pg_settings WHERE name ~ '^(idle_.*session|transaction)_timeout$'`,
     );
-    const { provider } = newLocks({ options: rows.map(({ name }) => `-c ${name}=1000`).join(' ') });
+    const { provider } = newLocks({ options: rows.map(({ name }) => `-c ${name}=300`).join(' ') });
     const holder = await holding('key', { provider });
-    expect(await attempt('key', { provider: newLocks().provider, timeoutMs: 2500 })).toBe('LockTimeoutError');
+    expect(await attempt('key', { provider: newLocks().provider, timeoutMs: 700 })).toBe('LockTimeoutError');
     expect(await holder.finish()).toBe('ran');
   });
 
@@ -121,13 +126,14 @@ describe('the lock connection', () => {
     }
     const holder = await holding('key', { provider: newLocks({ Client: WatchedClient }).provider });
     const { rows } = await opened[0].query({
-      text: `SELECT name, setting FROM pg_settings WHERE name LIKE 'tcp_keepalives%' ORDER BY name`,
+      text: `SELECT name, setting FROM pg_settings WHERE name LIKE 'tcp_%' ORDER BY name`,
       rowMode: 'array',
     });
     expect(rows).toEqual([
       ['tcp_keepalives_count', '4'],
       ['tcp_keepalives_idle', '10'],
       ['tcp_keepalives_interval', '5'],
+      ['tcp_user_timeout', '30000'],
     ]);
     await holder.finish();
   });
@@ -157,7 +163,7 @@ describe('faults', () => {
   });
 
   test('a holder whose network goes silent gives up its lease', async () => {
-    const { network, provider } = await behindProxy();
+    const { network, provider } = await behindProxy(IMPATIENT);
     const holder = await holding('key', { provider });
     network.holdBack('requests');
     expect(String((await holder.lost()).cause)).toContain("PostgreSQL didn't answer");
@@ -188,19 +194,22 @@ describe('faults', () => {
   });
 
   test('an event loop blocked while PostgreSQL answers costs no lock', async () => {
-    const { provider } = newLocks();
+    const { provider } = newLocks({}, { silenceMs: 600 });
     const holder = await holding('key', { provider });
     await flush();
     const inFlight = attempt('other', { provider, timeoutMs: 30_000 });
     // Lets the statement go out, but not its answer come in.
     for (let turn = 0; turn < 10; turn++) await Promise.resolve();
-    blockEventLoop(5100);
+    blockEventLoop(650);
     expect([await inFlight, await holder.finish()]).toEqual(['ran', 'ran']);
   });
 
-  test("the pool's query_timeout costs no lock", async () => {
+  test.each([
+    ['the newest pg', Client],
+    ['the oldest pg', (createRequire(__filename)('pg-oldest') as { Client: typeof Client }).Client],
+  ])("the pool's query_timeout costs no lock, on %s", async (_name, PoolsClient) => {
     const { network } = await behindProxy();
-    const { provider } = newLocks({ connectionString: network.url, query_timeout: 50 });
+    const { provider } = newLocks({ connectionString: network.url, query_timeout: 50, Client: PoolsClient });
     const holder = await holding('key', { provider });
     network.holdBack('replies');
     expect(await attempt('other', { provider, timeoutMs: 300 })).toBe('LockUnavailableError');
@@ -209,7 +218,7 @@ describe('faults', () => {
   });
 
   test('a release that gets no answer goes to onReleaseError, and the result stands', async () => {
-    const { network, provider } = await behindProxy();
+    const { network, provider } = await behindProxy({ silenceMs: 600 });
     const onReleaseError = jest.fn();
     const holder = await holding('key', { provider, onReleaseError });
     network.holdBack('requests');

@@ -1,0 +1,129 @@
+import type { Pool } from 'pg';
+import { ignore } from '../../core/thenable.js';
+import type { Lease } from '../../locking/provider.js';
+import type { TimeLimits } from './lock-connection.js';
+import { LockSession } from './lock-session.js';
+import { waiterState } from './lock-views.js';
+
+/** After these a waiter starts again: `lock_timeout`, the deadlock detector, and a turn that it accepted too late. */
+const INTERRUPTIONS = ['55P03', '40P01', '25P03'];
+
+/** One session's place in the server's queue for one lock. */
+interface Place {
+  readonly id: bigint;
+  readonly session: LockSession;
+  /** Gives `undefined` if the place was lost. */
+  readonly turn: Promise<Lease | undefined>;
+  /** Set while no caller wants it. */
+  leaving?: NodeJS.Timeout;
+}
+
+/**
+ * The sessions that wait in PostgreSQL's own queues, one for each key. A session keeps the lock that it is granted.
+ * It leaves a queue by closing, which also frees a lock granted just then. A cancel could miss, or hit late.
+ */
+export class ServerQueues {
+  private sessions: LockSession[] = [];
+  private readonly unwanted = new Set<Place>();
+  private failedAt = -Infinity;
+
+  /** @param shared Gives the session that is never blocked, from which the others are checked. */
+  constructor(
+    private readonly pool: Pool,
+    private readonly limits: TimeLimits,
+    private readonly shared: () => LockSession,
+  ) {}
+
+  /** Finds a place for `id`, unless that takes more than `maxSessions` or a session has just failed. */
+  join(id: bigint, maxSessions: number): Place | undefined {
+    const kept = [...this.unwanted].find((place) => place.id === id);
+    if (kept) return this.takeBack(kept);
+    if (performance.now() - this.failedAt < this.limits.silenceMs) return undefined;
+    this.sessions = this.sessions.filter(({ connection }) => connection.isOpen);
+    let session = this.sessions.find(({ isIdle }) => isIdle);
+    if (!session) {
+      if (this.sessions.length >= maxSessions) return undefined;
+      session = new LockSession(this.pool, this.limits, true);
+      this.sessions.push(session);
+    }
+    return { id, session, turn: session.lock(id).catch((error: unknown) => this.noteFailure(error)) };
+  }
+
+  /** Gives the lease, or `undefined` if the place was lost. It rejects if the server is silent, or `signal` aborts. */
+  wait(place: Place, signal: AbortSignal): Promise<Lease | undefined> {
+    const { checkMs, silenceMs } = this.limits;
+    const shared = this.shared();
+    const waiting = new Promise<Lease | undefined>((resolve, reject) => {
+      let timer: NodeJS.Timeout | undefined;
+      let misses = 0;
+      let isOver = false;
+      const end = (): void => {
+        isOver = true;
+        clearTimeout(timer);
+        signal.removeEventListener('abort', onAbort);
+      };
+      const giveUp = (reason: unknown): void => {
+        if (isOver) return;
+        end();
+        this.leave(place);
+        reject(reason);
+      };
+      const onAbort = (): void => giveUp(signal.reason);
+      // A blocked session is silent by nature, so only another one can tell that something is wrong.
+      const check = async (): Promise<void> => {
+        const { backend } = place.session.connection;
+        const state = backend && (await waiterState(this.shared(), place.id, backend));
+        if (isOver) return;
+        misses = state === 'waiting' ? 0 : misses + 1;
+        if (state === 'in the way' || misses * checkMs > silenceMs) close(place);
+        else checkLater();
+      };
+      const checkLater = (): void => void (timer = setTimeout(() => void check().catch(giveUp), checkMs));
+
+      checkLater();
+      signal.addEventListener('abort', onAbort);
+      void place.turn.then((lease) => {
+        end();
+        resolve(lease);
+      });
+    });
+    return shared.keepOpenFor(waiting);
+  }
+
+  close(reason: unknown): Promise<unknown> {
+    return Promise.all(this.sessions.splice(0).map(({ connection }) => connection.close(reason)));
+  }
+
+  /** Keeps the place for a moment: callers with short timeouts would never reach the front, each on a new connection. */
+  private leave(place: Place): void {
+    this.unwanted.add(place);
+    place.session.connection.keepProcessAlive(false);
+    place.leaving = setTimeout(() => close(this.takeBack(place)), this.limits.lingerMs);
+    const passOn = (lease: Lease | undefined): unknown => {
+      if (!this.unwanted.has(place)) return undefined;
+      this.takeBack(place);
+      return lease?.release();
+    };
+    place.turn.then(passOn).catch(ignore);
+  }
+
+  private takeBack(place: Place): Place {
+    this.unwanted.delete(place);
+    clearTimeout(place.leaving);
+    place.session.connection.keepProcessAlive(true);
+    return place;
+  }
+
+  /** The server may have no connection to spare, so after an unexpected failure no other is opened for a while. */
+  private noteFailure(error: unknown): undefined {
+    const { code = '' } = error as { code?: string };
+    if (!(error instanceof LeftQueue || INTERRUPTIONS.includes(code))) this.failedAt = performance.now();
+    return undefined;
+  }
+}
+
+class LeftQueue extends Error {}
+
+function close({ session }: Place): void {
+  void session.connection.close(new LeftQueue());
+}
