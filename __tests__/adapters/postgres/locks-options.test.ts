@@ -10,8 +10,8 @@ test.each([
 });
 
 test.each([
-  [{ maxConnections: 0 }, 'maxConnections to be a whole number of at least 1'],
-  [{ maxConnections: 1.5 }, 'maxConnections to be a whole number of at least 1'],
+  [{ maxConnections: -1 }, 'maxConnections to be a whole number of at least 0'],
+  [{ maxConnections: 1.5 }, 'maxConnections to be a whole number of at least 0'],
   [{ maxConnections: '2' }, 'maxConnections to be a number'],
   [{ max: 2 }, 'there is no option "max". Use maxConnections.'],
   [null, 'an options object'],

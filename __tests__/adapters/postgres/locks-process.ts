@@ -7,11 +7,11 @@ const [job, url] = process.argv.slice(2);
 const pool = new Pool({ connectionString: url });
 
 async function waitInTurn() {
-  const provider = new PostgresLocks(pool, { maxConnections: 2, limits: { silenceMs: 800 } });
+  const provider = new PostgresLocks(pool, { maxConnections: 1, limits: { silenceMs: 800 } });
   const lease = await provider.acquire('key', { signal: new AbortController().signal });
   console.log('holding');
   await once(process.stdin.resume(), 'end');
-  await lease.release();
+  await lease?.release();
 }
 
 async function useFakeTimers() {

@@ -21,7 +21,7 @@ type Options = ConstructorParameters<typeof PostgresLocks>[1];
 
 const load = createRequire(__filename);
 const FIXTURE = join(__dirname, 'locks-process.ts');
-const THIS_PROCESS = `${os.hostname().slice(0, 48)}:${process.pid}`;
+const HOST = os.hostname().slice(0, 48);
 const REPORT_ID = '-8908523020745054052';
 
 let postgres: SharedDatabase;
@@ -76,7 +76,9 @@ async function take(provider: PostgresLocks, key = 'key') {
 
 function waitFor(provider: PostgresLocks, key = 'key') {
   const controller = new AbortController();
-  const turn = provider.acquire(key, { signal: controller.signal });
+  const turn = provider
+    .acquire(key, { signal: controller.signal })
+    .then((lease) => lease ?? Promise.reject(new Error('gave no lease')));
   turn.catch(() => undefined);
   return Object.assign(turn, { giveUp: () => controller.abort(new Error('gave up')) });
 }
@@ -86,7 +88,7 @@ const takeInTurn = async (provider: PostgresLocks, key = 'key') =>
 
 describe.each(['PostgreSQL', 'PgBouncer'] as const)('waiting on %s', (server) => {
   const newProcess = (limits = {}, config: PoolConfig = {}) =>
-    newLocks({ connectionString: urls[server], ...config }, { maxConnections: 2, limits });
+    newLocks({ connectionString: urls[server], ...config }, { maxConnections: 1, limits });
 
   async function startWaitingProcess() {
     const script = await bundle(FIXTURE);
@@ -149,7 +151,7 @@ describe.each(['PostgreSQL', 'PgBouncer'] as const)('waiting on %s', (server) =>
     expect(output).toEqual([]);
     await lease.release();
     await eventually(() => output.length > 0);
-    expect(await newProcess().holderOf('key')).toBe(THIS_PROCESS.replace(/\d+$/, String(child.pid)));
+    expect(await newProcess().holderOf('key')).toBe(`${HOST}, process ${String(child.pid)}`);
     child.stdin.end();
     expect(await exit).toEqual([0, null]);
   });
@@ -174,11 +176,11 @@ describe.each(['PostgreSQL', 'PgBouncer'] as const)('waiting on %s', (server) =>
     const asker = newProcess();
     expect(await asker.holderOf('key')).toBeUndefined();
     await take(newProcess({}, { application_name: name }));
-    expect(await asker.holderOf('key')).toBe(THIS_PROCESS);
+    expect(await asker.holderOf('key')).toBe(`${HOST}, process ${process.pid}`);
     const names = await column(
       `SELECT application_name FROM pg_stat_activity WHERE pid IN (SELECT pid FROM ${LOCKS})`,
     );
-    expect(names).toEqual([name ?? `locks@${THIS_PROCESS}`]);
+    expect(names).toEqual([name ?? `locks@${HOST}:${process.pid}`]);
   });
 });
 
@@ -322,12 +324,12 @@ describe('a lease', () => {
     afterThisTest(() => hostname.mockRestore());
     const provider = newLocks();
     await take(provider);
-    expect(await provider.holderOf('key')).toBe(`______${'x'.repeat(42)}:${process.pid}`);
+    expect(await provider.holderOf('key')).toBe(`______${'x'.repeat(42)}, process ${process.pid}`);
   });
 });
 
 describe('connections', () => {
-  test('close() loses the locks, fails the waits and leaves nothing, and a later call connects again', async () => {
+  test('close() loses the locks, ends the waits and leaves nothing, and a later call connects again', async () => {
     await reaches(SESSIONS, 0);
     await take(newLocks({ application_name: 'rival' }), 'busy');
     const provider = newLocks({}, { limits: { lingerMs: 60_000 } });
@@ -335,7 +337,7 @@ describe('connections', () => {
     const turn = waitFor(provider, 'busy');
     await reaches(WAITERS, 1);
     await provider.close();
-    await expect(turn).rejects.toThrow('was closed');
+    await expect(turn).rejects.toThrow('gave no lease');
     expect(leases.map(({ signal }) => signal?.aborted)).toEqual([true, true]);
     await reaches(SESSIONS, 0);
     await take(provider, 'tried');
@@ -354,8 +356,15 @@ describe('connections', () => {
   });
 
   test('three processes on one key all finish behind a PgBouncer with a pool of 3', async () => {
-    const bouncer = await startPgBouncer(postgres, { default_pool_size: 3 });
+    const bouncer = await startPgBouncer(postgres);
     afterThisTest(() => bouncer.stop());
+    // Of its default pool of 20, these leave 3.
+    for (let i = 0; i < 17; i++) {
+      const client = new Client(bouncer.url);
+      await client.connect();
+      afterThisTest(() => client.end());
+      await client.query('BEGIN');
+    }
     const queries = new Pool({ connectionString: bouncer.url, query_timeout: 5000 });
     afterThisTest(() => queries.end());
     await admin.query('CREATE TABLE counter AS SELECT 0 AS n');
@@ -430,12 +439,12 @@ describe('cost', () => {
     await take(provider, 'key 0');
   });
 
-  test('waiting on 200 keys takes maxConnections, and one statement a poll', async () => {
+  test('waiting on 200 keys takes maxConnections beside the shared one, and one statement a poll', async () => {
     await reaches(SESSIONS, 0);
     const rival = newLocks({ application_name: 'rival' });
     const held = await Promise.all(keys(200).map((key) => take(rival, key)));
     const { statements, Client } = recording();
-    const provider = newLocks({ Client }, { maxConnections: 3 });
+    const provider = newLocks({ Client }, { maxConnections: 2 });
     const turns = keys(200).map((key) => waitFor(provider, key));
     await eventually(() => statements.length > 15);
     await reaches(WAITERS, 2);
@@ -470,7 +479,7 @@ describe('a process that polls', () => {
     ['of version 0.1.0', 'three that queue', 'PostgreSQL', 3, releasedProcess],
     ['of version 0.1.0', 'one that never rests', 'PostgreSQL', 1, releasedProcess],
     ['of version 0.1.0', 'two that poll', 'PgBouncer', 2, releasedProcess],
-    ['with no connection to spare', 'three that queue', 'PostgreSQL', 3, (url: string) => newProcess(url, 1)],
+    ['with no connection to spare', 'three that queue', 'PostgreSQL', 3, (url: string) => newProcess(url, 0)],
   ] as const)('%s takes turns with %s, on %s', async (_kind, _rivals, server, rivals, newPoller) => {
     const processes = [
       newPoller(urls[server]),

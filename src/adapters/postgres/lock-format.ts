@@ -22,7 +22,7 @@ export function processLabel(): string {
   return `locks@${host.slice(0, 48)}:${process.pid}`;
 }
 
-/** Finds the `host:pid` of a {@link processLabel} in `text`. */
+/** Finds a {@link processLabel} in `text`, and gives it as `HOST, process PID`. */
 export function processIn(text: string): string | undefined {
-  return /\blocks@([\w.-]*:\d+)/.exec(text)?.[1];
+  return /\blocks@([\w.-]*:\d+)/.exec(text)?.[1].replace(':', ', process ');
 }

@@ -10,23 +10,7 @@ import { LockSession } from './lock-session.js';
 import { holderActivity } from './lock-views.js';
 import { checkPool } from './pool.js';
 
-/**
- * The options of {@link PostgresLocks}.
- *
- * @example
- * const behindPgBouncer: PostgresLocksOptions = { maxConnections: 2 };
- */
-export interface PostgresLocksOptions {
-  /**
-   * The most connections that it opens. One serves any number of keys. Each of the others waits in turn for one busy
-   * key, and further busy keys are polled. @default 4; 1 behind a pooler such as PgBouncer
-   */
-  readonly maxConnections?: number;
-  /** @internal */
-  readonly limits?: Partial<TimeLimits>;
-}
-
-const DEFAULT_CONNECTIONS = 4;
+const DEFAULT_CONNECTIONS = 3;
 const LIMITS: TimeLimits = {
   silenceMs: 5000,
   heartbeatMs: 2000,
@@ -54,7 +38,15 @@ export class PostgresLocks implements LockProvider {
 
   constructor(
     private readonly pool: Pool,
-    options: PostgresLocksOptions = {},
+    options: {
+      /**
+       * The most connections that it opens for waiting, beside the one that all keys share. Each waits in turn for
+       * one busy key, and further busy keys are polled. @default 3; 0 behind a pooler such as PgBouncer
+       */
+      readonly maxConnections?: number;
+      /** @internal */
+      readonly limits?: Partial<TimeLimits>;
+    } = {},
   ) {
     const where = 'new PostgresLocks';
     checkPool(where, pool);
@@ -62,7 +54,7 @@ export class PostgresLocks implements LockProvider {
       'maxConnections',
       ...(isObject(options) && options.limits ? ['limits'] : []),
     ]);
-    if (options.maxConnections !== undefined) checkCount(where, 'maxConnections', options.maxConnections, 1);
+    if (options.maxConnections !== undefined) checkCount(where, 'maxConnections', options.maxConnections);
     this.maxConnections = options.maxConnections;
     this.limits = { ...LIMITS, ...options.limits };
     this.queues = new ServerQueues(pool, this.limits, () => this.shared());
@@ -77,14 +69,19 @@ export class PostgresLocks implements LockProvider {
     return this.watched(id, await session.tryLock(id), session, streak);
   }
 
-  /** Waits for the key in the server's queue, or polls for it while there is no connection to wait on. */
-  acquire(key: string, { signal }: { readonly signal: AbortSignal }): Promise<Lease> {
+  /**
+   * Waits for the key in the server's queue, or polls for it while there is no connection to wait on. It gives
+   * `undefined` only after `close()`.
+   */
+  acquire(key: string, { signal }: { readonly signal: AbortSignal }): Promise<Lease | undefined> {
     const wait = new AbortController();
     const giveUp = (): void => wait.abort(signal.reason);
-    return new Promise<Lease>((resolve, reject) => {
+    return new Promise<Lease | undefined>((resolve, reject) => {
       signal.throwIfAborted();
       signal.addEventListener('abort', giveUp);
-      wait.signal.addEventListener('abort', () => reject(wait.signal.reason));
+      wait.signal.addEventListener('abort', () =>
+        signal.aborted ? reject(signal.reason) : resolve(undefined),
+      );
       this.waits.add(wait);
       this.waitFor(advisoryId(key), wait.signal)
         .then((lease) => (wait.signal.aborted ? lease.release() : resolve(lease)))
@@ -95,7 +92,7 @@ export class PostgresLocks implements LockProvider {
     });
   }
 
-  /** Gives the holder's `host:pid`, or else its backend's process id. It gives `undefined` for a free key. */
+  /** Gives the holder's host and process id, or else its backend's id. It gives `undefined` for a free key. */
   async holderOf(key: string): Promise<string | undefined> {
     const session = this.shared();
     const { canInspect } = await session.keepOpenFor(session.connection.server);
@@ -103,7 +100,7 @@ export class PostgresLocks implements LockProvider {
     return holder ? (processIn(holder) ?? `PostgreSQL backend ${parseInt(holder)}`) : undefined;
   }
 
-  /** Closes its connections now. Locks still held are lost, and waits fail. A later call connects again. */
+  /** Closes its connections now. Locks still held are lost. A call that is waiting, or a later one, connects again. */
   async close(): Promise<void> {
     const reason = new Error('The PostgresLocks was closed.');
     for (const wait of this.waits) wait.abort(reason);
@@ -114,7 +111,7 @@ export class PostgresLocks implements LockProvider {
     const streak = this.pollers.streakOf(id);
     const first = this.shared();
     const server = await first.keepOpenFor(first.connection.server);
-    const maxWaiting = server.canQueue ? this.connectionLimit(server) - 1 : 0;
+    const maxWaiting = server.canQueue ? this.connectionLimit(server) : 0;
     if (streak.isPolled && maxWaiting > 0) await this.pollers.letPass(id, signal);
     for (;;) {
       signal.throwIfAborted();
@@ -136,13 +133,13 @@ export class PostgresLocks implements LockProvider {
     if (!lease) return undefined;
     const server = await session.connection.server;
     // A pooler gives a poller's backend to other clients between two polls.
-    const canSeePollers = server.canInspect && !(server.isPooled && this.connectionLimit(server) === 1);
+    const canSeePollers = server.canInspect && !(server.isPooled && this.connectionLimit(server) === 0);
     return this.pollers.watch(id, lease, session, streak, canSeePollers);
   }
 
   /** Behind a pooler, each waiter would take a backend from the very queries that the holder needs to finish. */
   private connectionLimit({ isPooled }: ServerFacts): number {
-    return this.maxConnections ?? (isPooled ? 1 : DEFAULT_CONNECTIONS);
+    return this.maxConnections ?? (isPooled ? 0 : DEFAULT_CONNECTIONS);
   }
 
   /** The session that is never blocked. */
