@@ -51,7 +51,7 @@ export interface ServerFacts {
   readonly canQueue: boolean;
 }
 
-/** The parts of pg's client that its types leave out. pg-native has no `connection` and no `processID`. */
+/** The parts of pg's client that aren't documented. pg-native has no `connection` and no `processID`. */
 interface ClientParts {
   readonly processID?: number;
   readonly connectionParameters?: { query_timeout?: number };
@@ -60,6 +60,9 @@ interface ClientParts {
     readonly stream?: { ref?(): unknown; unref?(): unknown; destroy(): unknown };
   };
 }
+
+/** The reason for a close that was no failure. */
+export class ClosedByUs extends Error {}
 
 interface Owner {
   /** Whether a lock is held or being asked for. */
@@ -101,7 +104,7 @@ export class LockConnection {
     const { Client: PoolsClient } = pool as unknown as { Client: new (config: PoolConfig) => Client };
     this.backlog = new Backlog(limits.silenceMs);
     this.client = new PoolsClient(pool.options);
-    this.parts = this.client as unknown as ClientParts;
+    this.parts = this.client;
     // Before 8.13, pg lets no single query override it.
     if (this.parts.connectionParameters) this.parts.connectionParameters.query_timeout = 0;
     this.client.on('error', (error) => this.cutOff(error));

@@ -101,7 +101,9 @@ export class Pollers {
   private remember(id: bigint, streak: Streak): void {
     streak.releasedAt = performance.now();
     if (streak.releasedAt - this.agedAt > FORGET_MS) {
-      [this.olderStreaks, this.streaks, this.agedAt] = [this.streaks, new Map(), streak.releasedAt];
+      this.olderStreaks = this.streaks;
+      this.streaks = new Map();
+      this.agedAt = streak.releasedAt;
     }
     this.streaks.set(id, streak);
   }

@@ -1,7 +1,7 @@
 import type { Pool } from 'pg';
 import { ignore } from '../../core/thenable.js';
 import type { Lease } from '../../locking/provider.js';
-import type { TimeLimits } from './lock-connection.js';
+import { ClosedByUs, type TimeLimits } from './lock-connection.js';
 import { LockSession } from './lock-session.js';
 import { waiterState } from './lock-views.js';
 
@@ -117,13 +117,11 @@ export class ServerQueues {
   /** The server may have no connection to spare, so after an unexpected failure no other is opened for a while. */
   private noteFailure(error: unknown): undefined {
     const { code = '' } = error as { code?: string };
-    if (!(error instanceof LeftQueue || INTERRUPTIONS.includes(code))) this.failedAt = performance.now();
+    if (!(error instanceof ClosedByUs || INTERRUPTIONS.includes(code))) this.failedAt = performance.now();
     return undefined;
   }
 }
 
-class LeftQueue extends Error {}
-
 function close({ session }: Place): void {
-  void session.connection.close(new LeftQueue());
+  void session.connection.close(new ClosedByUs('The wait has ended.'));
 }

@@ -2,7 +2,7 @@ import type { Pool } from 'pg';
 import { checkCount, checkOptions } from '../../core/options.js';
 import { isObject } from '../../core/thenable.js';
 import type { Lease, LockProvider } from '../../locking/provider.js';
-import type { ServerFacts, TimeLimits } from './lock-connection.js';
+import { ClosedByUs, type ServerFacts, type TimeLimits } from './lock-connection.js';
 import { advisoryId, processIn } from './lock-format.js';
 import { pause, Pollers, type Streak } from './lock-pollers.js';
 import { ServerQueues } from './lock-queue.js';
@@ -102,7 +102,7 @@ export class PostgresLocks implements LockProvider {
 
   /** Closes its connections now. Locks still held are lost. A call that is waiting, or a later one, connects again. */
   async close(): Promise<void> {
-    const reason = new Error('The PostgresLocks was closed.');
+    const reason = new ClosedByUs('The PostgresLocks was closed.');
     for (const wait of this.waits) wait.abort(reason);
     await Promise.all([this.session?.connection.close(reason), this.queues.close(reason)]);
   }
