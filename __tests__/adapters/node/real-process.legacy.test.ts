@@ -23,3 +23,8 @@ test('a target that logs, at once or later, does not recurse', async () => {
 test('a child process inherits patched variables, and the real environment is restored', async () => {
   expect(JSON.parse((await run('real-env')).stdout)).toEqual(['héllo = "x"', 'undefined', true]);
 });
+
+test('tempDir removes read-only folders for a user who is not root, and follows no link', async () => {
+  const { stdout } = await run('read-only-folder');
+  expect(JSON.parse(stdout)).toEqual({ isLeft: false, linkedMode: '500' });
+});

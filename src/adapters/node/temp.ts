@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, lstatSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve, sep } from 'node:path';
 import { expected, reused } from '../../core/misuse.js';
@@ -52,7 +52,7 @@ function inNewFolder(
   const exit = (): void => {
     const made = folder;
     folder = undefined;
-    if (made) rmSync(made, { recursive: true, force: true });
+    if (made) remove(made);
   };
   return {
     enter(call) {
@@ -68,4 +68,25 @@ function inNewFolder(
     },
     exit,
   };
+}
+
+function remove(folder: string): void {
+  try {
+    rmSync(folder, { recursive: true, force: true });
+  } catch {
+    // An unpacked archive or a module cache may hold read-only folders. Any other cause comes up again.
+    makeWritable(folder);
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+/** It follows no link, so nothing outside the folder changes. */
+function makeWritable(path: string): void {
+  try {
+    if (!lstatSync(path).isDirectory()) return;
+    chmodSync(path, 0o700);
+    for (const name of readdirSync(path)) makeWritable(join(path, name));
+  } catch {
+    // Such as another user's folder. If it is in the way, the removal reports it.
+  }
 }
