@@ -48,12 +48,14 @@ export class Stopwatch implements ContextManager<Stopwatch> {
   /** The global is a getter, so it is read once. Not once for all: fake timers replace it. */
   readonly #clock: { now(): number } = performance;
   readonly #options: TimingOptions;
+  readonly #defaultLabel: string | undefined;
   #call: Call | undefined;
   #isRunning = false;
   #startedAt = 0;
   #durationMs = 0;
 
-  constructor(options: TimingOptions) {
+  constructor(options: TimingOptions, defaultLabel?: string) {
+    this.#defaultLabel = defaultLabel;
     this.#options = options;
   }
 
@@ -79,7 +81,7 @@ export class Stopwatch implements ContextManager<Stopwatch> {
   private report(failure: Failure | undefined): void {
     const call = this.#call;
     const durationMs = this.#durationMs;
-    const { label = nameOf(call, 'stopwatch'), report = logLine } = this.#options;
+    const { label = this.#defaultLabel ?? nameOf(call, 'stopwatch'), report = logLine } = this.#options;
     notify('A timing report', report, { label, durationMs, failure }, call);
   }
 }

@@ -1,3 +1,5 @@
+import { nameOf } from '../core/misuse.js';
+import type { Call } from '../core/protocol.js';
 import { refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
 import { layerDecorator } from '../decorators/layer-decorator.js';
 import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
@@ -20,6 +22,16 @@ export function timed(...args: unknown[]): unknown {
   const [options = {}] = args as [(TimingOptions & Selection)?];
   return layerDecorator('@timed', options, (where) => {
     checkTimingOptions(where, options, SELECTION_OPTIONS);
-    return { factory: () => new Stopwatch(options) };
+    return { factory: stopwatches(options) };
   });
+}
+
+/** The factory for one method. Its label changes only with the receiver's class, so the last one is kept. */
+function stopwatches(options: TimingOptions): (call: Call) => Stopwatch {
+  let className: string | undefined;
+  let label = '';
+  return (call) => {
+    if (call.className !== className) [className, label] = [call.className, nameOf(call, '')];
+    return new Stopwatch(options, label);
+  };
 }
