@@ -136,3 +136,44 @@ describe('misuse', () => {
     expect(() => contextManager((() => 1) as never)()).toThrow('Declare it as function*');
   });
 });
+
+test('the factory has the name and length of its generator', () => {
+  const audit = contextManager(function* audit(_topic: string) {
+    yield;
+  });
+  expect([audit.name, audit.length]).toEqual(['audit', 1]);
+});
+
+describe.each([
+  [
+    'sync',
+    contextManager(function* (isForgiving: boolean) {
+      try {
+        yield;
+      } catch (error) {
+        if (!isForgiving) throw error;
+      }
+    }),
+  ],
+  [
+    'async',
+    contextManager(async function* (isForgiving: boolean) {
+      try {
+        yield;
+      } catch (error) {
+        if (!isForgiving) throw error;
+      }
+    }),
+  ],
+])('called by another manager, the exit of a %s generator', (_, inner) => {
+  test.each([
+    ["gives false when the body's error passes through", false, { error: new Error('body') }, false],
+    ['gives false when that error is undefined', false, { error: undefined }, false],
+    ['gives true when it catches the error', true, { error: new Error('body') }, true],
+    ['gives false when there was no error', true, undefined, false],
+  ])('%s', async (_title, isForgiving, failure, verdict) => {
+    const manager = inner(isForgiving);
+    await manager.enter();
+    expect(await manager.exit(failure)).toBe(verdict);
+  });
+});

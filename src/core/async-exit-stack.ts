@@ -2,7 +2,7 @@ import { isPromised, toManager, type Manager } from './contexts.js';
 import type { ValueOf } from './inference.js';
 import type { AsyncContextManager, Failure } from './protocol.js';
 import { calling, exitOnly, stackable, tooLate, verdictOf } from './stack-entries.js';
-import { andThen } from './thenable.js';
+import { andThen, NativePromise } from './thenable.js';
 import { Exits, outcomeOf, unwind, type Exit } from './unwind.js';
 
 type AsyncEntry = AsyncContextManager | Disposable | AsyncDisposable;
@@ -87,7 +87,7 @@ export class AsyncExitStack {
     // one holds, so they exit as they arrive.
     while (this.exits.innermost || this.entering > 0) {
       if (this.exits.innermost) await unwind(this.exits, outcome);
-      else await (this.arrival ??= new Promise((resolve) => (this.onArrival = resolve)));
+      else await (this.arrival ??= new NativePromise((resolve) => (this.onArrival = resolve)));
     }
     this.hasEnded ||= endsBlock;
     return verdictOf(failure, outcome);

@@ -1,7 +1,7 @@
 /** Tells the kinds of context apart. */
 import { expected, nameOf } from './misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Runner } from './protocol.js';
-import { adopt, ignore, isObject, isThenable } from './thenable.js';
+import { adopt, ignore, isObject, isThenable, NativePromise } from './thenable.js';
 
 /** Gives the next context of a list. */
 export type Opener = (call: Call | undefined) => unknown;
@@ -66,7 +66,7 @@ export function openersOf(list: readonly unknown[], call: Call | undefined): Ope
  * is the error to report, so later ones are dropped.
  */
 export function abandon(context: unknown): void {
-  Promise.resolve(context)
+  NativePromise.resolve(context)
     .then((resource) => (isManager(resource) ? undefined : toManager(resource, '').exit()))
     .catch(ignore);
 }

@@ -30,10 +30,7 @@ export function run(context: unknown, body: Body, call?: Call, watch?: Watch): u
   if (context === undefined || context === null) return runOther(context, body, call, watch);
   const { enter, exit } = context as Partial<Manager>;
   if (typeof enter !== 'function' || typeof exit !== 'function') return runOther(context, body, call, watch);
-  const value = enter.call(context, call);
-  return isThenable(value)
-    ? runOnceEntered(context as Manager, exit, value, body, call, watch)
-    : runEntered(context as Manager, exit, value, body, call, watch);
+  return runAfterEnter(context as Manager, exit, enter.call(context, call), body, call, watch);
 }
 
 export function runWithFallback(
@@ -65,6 +62,20 @@ function runRunner(runner: Runner, body: Body, call?: Call, watch: Watch = {}): 
 }
 
 // One manager
+
+/** Goes on from the `value` that the manager's `enter` gave. */
+export function runAfterEnter(
+  manager: Manager,
+  exit: Exit,
+  value: unknown,
+  body: Body,
+  call?: Call,
+  watch?: Watch,
+): unknown {
+  return isThenable(value)
+    ? runOnceEntered(manager, exit, value, body, call, watch)
+    : runEntered(manager, exit, value, body, call, watch);
+}
 
 function runOnceEntered(
   manager: Manager,
@@ -100,7 +111,7 @@ function runAround(manager: Manager, value: unknown, body: Body, call?: Call): u
   return manager.around?.(() => started(body(value, call)));
 }
 
-function exitOnceSettled(
+export function exitOnceSettled(
   manager: Manager,
   exit: Exit,
   pending: PromiseLike<unknown>,
@@ -113,12 +124,18 @@ function exitOnceSettled(
   );
 }
 
-function exitWithError(manager: Manager, exit: Exit, error: unknown, watch?: Watch): unknown {
-  return finish(new Exits().push(manager, exit), outcomeOf({ error }), watch);
+export function exitWithError(manager: Manager, exit: Exit, error: unknown, watch?: Watch): unknown {
+  return exitAllWithError(new Exits().push(manager, exit), error, watch);
 }
 
-function exitWithResult(manager: Manager, exit: Exit, result: unknown, call?: Call, watch?: Watch): unknown {
-  if (isGenerator(result)) return exitWithError(manager, exit, returnedGenerator(call), watch);
+export function exitWithResult(
+  manager: Manager,
+  exit: Exit,
+  result: unknown,
+  call?: Call,
+  watch?: Watch,
+): unknown {
+  if (isGenerator(result)) return exitWithError(manager, exit, returnedGenerator(result, call), watch);
   // With no failure there is nothing to suppress or chain, so this needs no unwinding.
   const verdict = exit.call(manager, undefined, result);
   return isThenable(verdict) ? giveAfter(verdict, result) : result;
@@ -131,13 +148,13 @@ function giveAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<unkn
 // A list
 
 /** Runs the contexts of `openers`, from `position` on, as nested blocks. */
-export class List {
+class List {
   private readonly exits = new Exits();
 
-  /** @param values Collects the contexts' values, if the body wants them. */
+  /** @param values Collects the contexts' values. */
   constructor(
     private readonly openers: readonly Opener[],
-    private readonly values: unknown[] | undefined,
+    private readonly values: unknown[],
     private readonly body: Body,
     private readonly call?: Call,
     private readonly watch?: Watch,
@@ -148,9 +165,9 @@ export class List {
     let result: unknown;
     try {
       result = this.enterRest();
-      if (isThenable(result)) return this.exitOnceSettled(result);
+      if (isThenable(result)) return exitAllOnceSettled(this.exits, result, this.call, this.watch);
     } catch (error) {
-      return finish(this.exits, outcomeOf({ error }), this.watch);
+      return exitAllWithError(this.exits, error, this.watch);
     }
     return finish(this.exits, outcomeOfResult(result, this.call), this.watch);
   }
@@ -173,7 +190,7 @@ export class List {
       const value = entered === READY && this.body.isAsync ? undefined : entered;
       if (isThenable(value)) return this.enterRestAfter(context, exit, value);
       this.exits.push(context, exit);
-      this.values?.push(value);
+      this.values.push(value);
     }
     return this.body(this.values, call);
   }
@@ -181,7 +198,7 @@ export class List {
   private enterRestAfter(manager: unknown, exit: Exit, entering: PromiseLike<unknown>): Promise<unknown> {
     return adopt(entering).then((value) => {
       this.exits.push(manager, exit);
-      this.values?.push(value);
+      this.values.push(value);
       return this.enterRest();
     });
   }
@@ -190,8 +207,8 @@ export class List {
     const { openers, values, body, call, watch, position } = this;
     const rest = (value: unknown): unknown => {
       // A runner may run the rest again, even at the same time, and each run has values of its own.
-      const own = values && values.length >= position ? values.slice(0, position - 1) : values;
-      own?.push(value);
+      const own = values.length >= position ? values.slice(0, position - 1) : values;
+      own.push(value);
       return position === openers.length
         ? body(own, call)
         : new List(openers, own, body, call, watch, position).run();
@@ -202,19 +219,30 @@ export class List {
     promising.isAsync = true;
     return run(context, promising, call, watch);
   }
-
-  private exitOnceSettled(pending: PromiseLike<unknown>): Promise<unknown> {
-    return adopt(pending).then(
-      (result) => finish(this.exits, outcomeOfResult(result, this.call), this.watch),
-      (error: unknown) => finish(this.exits, outcomeOf({ error }), this.watch),
-    );
-  }
 }
 
 // The end of a block
 
+export function exitAllOnceSettled(
+  exits: Exits,
+  pending: PromiseLike<unknown>,
+  call?: Call,
+  watch?: Watch,
+): Promise<unknown> {
+  return adopt(pending).then(
+    (result) => finish(exits, outcomeOfResult(result, call), watch),
+    (error: unknown) => exitAllWithError(exits, error, watch),
+  );
+}
+
+export function exitAllWithError(exits: Exits, error: unknown, watch?: Watch): unknown {
+  return finish(exits, outcomeOf({ error }), watch);
+}
+
 function outcomeOfResult(result: unknown, call?: Call): Outcome {
-  return isGenerator(result) ? outcomeOf({ error: returnedGenerator(call) }) : outcomeOf(undefined, result);
+  return isGenerator(result)
+    ? outcomeOf({ error: returnedGenerator(result, call) })
+    : outcomeOf(undefined, result);
 }
 
 function finish(exits: Exits, outcome: Outcome, watch?: Watch): unknown {

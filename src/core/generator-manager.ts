@@ -1,7 +1,7 @@
 import { chain } from './error-chain.js';
 import { ContextError, expected, nameOf, reused } from './misuse.js';
 import type { AsyncContextManager, Call, Failure } from './protocol.js';
-import { kindOf } from './kinds.js';
+import { isDownleveled, kindOf } from './kinds.js';
 import { adopt, isThenable } from './thenable.js';
 
 type Setup = (...args: never[]) => unknown;
@@ -11,7 +11,8 @@ export function generatorManager(setup: Setup, self: unknown, args: unknown[]): 
   const generator: unknown = Reflect.apply(setup, self, args);
   const kind = kindOf(generator);
   if (kind === 'Generator') return new GeneratorManager(generator as Generator, setup);
-  if (kind === 'AsyncGenerator') return new AsyncGeneratorManager(generator as AsyncGenerator, setup);
+  if (kind === 'AsyncGenerator' || isDownleveled(generator))
+    return new AsyncGeneratorManager(generator as AsyncGenerator, setup);
   throw expected(
     'contextManager',
     'its function to return a generator',
@@ -60,8 +61,13 @@ class GeneratorManager extends SingleUse {
   }
 
   exit(failure?: Failure): boolean {
-    const step = failure ? this.generator.throw(failure.error) : this.generator.next();
-    if (step.done) return true;
+    let step: IteratorResult<unknown>;
+    try {
+      step = failure ? this.generator.throw(failure.error) : this.generator.next();
+    } catch (error) {
+      return passedThrough(error, failure);
+    }
+    if (step.done) return failure !== undefined;
     const misuse = this.misuse('yielded twice');
     try {
       this.generator.return(undefined);
@@ -98,12 +104,23 @@ class AsyncGeneratorManager extends SingleUse {
   }
 
   async exit(failure?: Failure): Promise<boolean> {
-    const step = await (failure ? this.generator.throw(failure.error) : this.generator.next());
-    if (step.done) return true;
+    let step: IteratorResult<unknown>;
+    try {
+      step = await (failure ? this.generator.throw(failure.error) : this.generator.next());
+    } catch (error) {
+      return passedThrough(error, failure);
+    }
+    if (step.done) return failure !== undefined;
     const misuse = this.misuse('yielded twice');
     throw await this.generator.return(undefined).then(
       () => misuse,
       (error: unknown) => chain(error, misuse),
     );
   }
+}
+
+/** An exit throws only an error of its own. The body's, when it comes back out of the generator, is not suppressed. */
+function passedThrough(error: unknown, failure: Failure | undefined): false {
+  if (failure && Object.is(error, failure.error)) return false;
+  throw error;
 }

@@ -11,22 +11,40 @@ export function kindOf(value: unknown): unknown {
   return isObject(value) ? value[Symbol.toStringTag] : undefined;
 }
 
+/** A proxy, such as a tRPC procedure, may answer with anything. */
+export function functionName({ name }: { readonly name: unknown }): string {
+  return typeof name === 'string' ? name : '';
+}
+
 export function isAsyncFunction(value: unknown): boolean {
   return typeof value === 'function' && (value as Partial<Tagged>)[Symbol.toStringTag] === 'AsyncFunction';
 }
 
 export function isGenerator(value: unknown): boolean {
-  return isObject(value) && hasGeneratorTag(value);
+  return isObject(value) && isGeneratorObject(value);
 }
 
 /** It is asked between a body and its exit, so not even a strict proxy may make it throw. */
-function hasGeneratorTag(value: object): boolean {
+function isGeneratorObject(value: object): boolean {
   try {
     const kind = kindOf(value);
-    return kind === 'Generator' || kind === 'AsyncGenerator';
+    return kind === 'Generator' || kind === 'AsyncGenerator' || isDownleveled(value);
   } catch {
     return false;
   }
+}
+
+/**
+ * Whether `value` is what a compiler's helper makes of an async generator for an older target. Other async
+ * iterators, such as that of `events.on`, have started already and are ordinary results.
+ */
+export function isDownleveled(value: unknown): boolean {
+  if (!isObject(value) || typeof value[Symbol.asyncIterator] !== 'function') return false;
+  // Babel and swc.
+  if (Object.hasOwn(value, '_invoke')) return true;
+  // esbuild and TypeScript make each method from one nameless function.
+  const { next, throw: raise } = value;
+  return typeof next === 'function' && next.name === '' && next !== raise && String(next) === String(raise);
 }
 
 /** Of all functions, only a class has a `prototype` that can't be assigned. */

@@ -1,3 +1,4 @@
+import { isDownleveled } from './kinds.js';
 import type { Call } from './protocol.js';
 import { isObject, isThenable } from './thenable.js';
 
@@ -26,8 +27,10 @@ export function describe(value: unknown): string {
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
   if (isThenable(value)) return 'a promise';
-  const className = (value.constructor as { name?: string } | undefined)?.name;
-  return className && className !== 'Object' ? `an instance of ${className}` : 'an object';
+  const className = (value.constructor as { name?: unknown } | undefined)?.name;
+  return typeof className === 'string' && className !== '' && className !== 'Object'
+    ? `an instance of ${className}`
+    : 'an object';
 }
 
 export function expected(where: string, what: string, got: unknown, fix?: string): TypeError {
@@ -42,7 +45,14 @@ export function reused(manager: string, call: Call | undefined): ContextError {
   );
 }
 
-export function returnedGenerator(call?: Call): TypeError {
+export function returnedGenerator(generator: unknown, call?: Call): TypeError {
+  if (isDownleveled(generator)) {
+    return new TypeError(
+      `${nameOf(call, 'within')}: it is an async generator that a compiler has rewritten, so its context would ` +
+        `end before the work began. Compile for ES2018 or later (in Angular, without zone.js), or enter the ` +
+        `context in its body, on an AsyncExitStack that a finally closes.`,
+    );
+  }
   const problem = 'it returned a generator, so its context would end before the work began.';
   if (!call)
     return new TypeError(`within: the body is a generator or ${problem} Use wrap(factory, generator).`);

@@ -1,8 +1,21 @@
 /**
+ * The language's own `Promise`, even where the application has replaced the global. Bluebird calls the callbacks
+ * of many promises in one batch, and so in the async-local scope of whichever call came first.
+ */
+const NativePromise: PromiseConstructor = /* @__PURE__ */ nativePromise();
+// Apart, since in CommonJS an `export const` is a property, which makes `instanceof` below several times slower.
+export { NativePromise };
+
+function nativePromise(): PromiseConstructor {
+  // eslint-disable-next-line @typescript-eslint/require-await -- an async function ignores the global
+  return (async () => undefined)().constructor as PromiseConstructor;
+}
+
+/**
  * What `enter` returns when it is async by contract but has nothing to wait for, like a free lock. The engine
  * goes on at once, and the call still gives a promise.
  */
-export const READY: Promise<void> = Promise.resolve();
+export const READY: Promise<void> = /* @__PURE__ */ NativePromise.resolve();
 
 export function isObject(value: unknown): value is Record<PropertyKey, unknown> {
   return typeof value === 'object' ? value !== null : typeof value === 'function';
@@ -23,11 +36,11 @@ function hasThen(value: { then?: unknown }): boolean {
 
 /** Unlike `Promise.resolve`, this calls a foreign `then` right now, so a lazy query starts in this scope. */
 export function adopt<T>(thenable: PromiseLike<T>): Promise<T> {
-  return thenable.then === Promise.prototype.then ? (thenable as Promise<T>) : adoptForeign(thenable);
+  return thenable.then === NativePromise.prototype.then ? (thenable as Promise<T>) : adoptForeign(thenable);
 }
 
 function adoptForeign<T>(thenable: PromiseLike<T>): Promise<T> {
-  return new Promise((resolve, reject) => void thenable.then(resolve, reject));
+  return new NativePromise((resolve, reject) => void thenable.then(resolve, reject));
 }
 
 /** Starts `value` if it is a thenable. */
@@ -43,11 +56,14 @@ export function andThen(value: unknown, next: (value: unknown) => unknown): unkn
 /** Gives what `step` gives as a promise, and what it throws as a rejection. An async function would add ticks. */
 export function promised<Input>(step: (input: Input) => unknown, input: Input): Promise<unknown> {
   try {
-    const result = step(input);
-    return result instanceof Promise ? result : Promise.resolve(result);
+    return asPromise(step(input));
   } catch (error) {
-    return Promise.reject(error);
+    return NativePromise.reject(error);
   }
+}
+
+export function asPromise(value: unknown): Promise<unknown> {
+  return value instanceof NativePromise ? value : NativePromise.resolve(value);
 }
 
 export type Steps<R> = Generator<unknown, R, unknown>;

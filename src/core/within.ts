@@ -63,7 +63,7 @@ function runBlock(context: unknown, block: Block, kind: unknown, options?: Withi
 function checkArguments(context: unknown, block: unknown, options: WithinOptions<unknown> = {}): void {
   try {
     checkType('within', 'the body', block, 'function');
-    if (String(kindOf(block)).endsWith('GeneratorFunction')) throw returnedGenerator();
+    if (String(kindOf(block)).endsWith('GeneratorFunction')) throw returnedGenerator(block);
     checkOptions('within', options, ['fallback']);
     checkOptional('within', 'fallback', options.fallback, 'function');
   } catch (error) {

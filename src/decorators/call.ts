@@ -25,3 +25,10 @@ export class CallSite {
     this.className = typeof receiverClass?.name === 'string' ? receiverClass.name : '';
   }
 }
+
+/** The same call with an array of arguments of its own. */
+export function copyOf({ self, args, name, className }: Call): Call {
+  // Most methods take one or two, and a literal costs a fraction of what `slice` does.
+  const copy = args.length === 1 ? [args[0]] : args.length === 2 ? [args[0], args[1]] : args.slice();
+  return { self, args: copy, name, className };
+}

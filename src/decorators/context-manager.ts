@@ -34,7 +34,8 @@ export function contextManager(setup: (...args: never[]) => unknown): unknown {
       'Declare it as function* or async function*.',
     );
   }
-  return contextFactory(setup.name || 'contextManager(…)', function (this: unknown, ...args) {
+  const factory = contextFactory(setup.name || 'contextManager(…)', function (this: unknown, ...args) {
     return generatorManager(setup, this, args);
   });
+  return Object.defineProperties(factory, { name: { value: setup.name }, length: { value: setup.length } });
 }

@@ -1,6 +1,7 @@
 /**
  * Wrappers for generator methods. Being generators themselves, they enter at the first `next()`, and `yield*`
  * passes `throw()` and `return()` on. Only `finally` runs on an early `return()`, so the exit is there.
+ * The `Call` gets a copy of the arguments, since a factory may sort them.
  */
 import { HeldContexts } from '../core/held-contexts.js';
 import type { Call } from '../core/protocol.js';
@@ -11,7 +12,7 @@ import type { Method } from './metadata.js';
 
 export function generatorWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
   return function* (...args) {
-    const call = site.callOf(this, args);
+    const call = site.callOf(this, args.slice());
     const held = new HeldContexts(call, 'generator');
     const outcome = outcomeOf(undefined);
     try {
@@ -30,7 +31,7 @@ export function generatorWrapper(method: Method, site: CallSite, { factory, fall
 
 export function asyncGeneratorWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
   return async function* (...args) {
-    const call = site.callOf(this, args);
+    const call = site.callOf(this, args.slice());
     const held = new HeldContexts(call, 'async generator');
     const outcome = outcomeOf(undefined);
     try {

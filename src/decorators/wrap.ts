@@ -1,4 +1,5 @@
 import type { NotInferred, PlainResult, Substitute } from '../core/inference.js';
+import { functionName } from '../core/kinds.js';
 import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
 import { CallSite } from './call.js';
@@ -36,9 +37,10 @@ export function wrap<Self, Args extends unknown[], R, const M extends Contexts, 
 ): (this: Self, ...args: Args) => Wrapped<M, R, F>;
 export function wrap(factory: Layer['factory'], fn: Method, options: Pick<Layer, 'fallback'> = {}): Method {
   checkType('wrap', 'the second argument', fn, 'function');
-  const where = `wrap of ${fn.name || 'a function'}`;
+  const name = functionName(fn);
+  const where = `wrap of ${name || 'a function'}`;
   checkFactory(where, factory);
   checkOptions(where, options, ['fallback']);
   checkOptional(where, 'fallback', options.fallback, 'function');
-  return wrapMethod(fn, new CallSite(fn.name, false), { factory, fallback: options.fallback });
+  return wrapMethod(fn, new CallSite(name, false), { factory, fallback: options.fallback });
 }

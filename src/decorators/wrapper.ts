@@ -1,24 +1,16 @@
-/** Builds the function that stands in for a method. Whatever can be decided before a call is decided here. */
-import type { Opener } from '../core/contexts.js';
-import { List, run, runWithFallback, type Body, type Fallback } from '../core/engine.js';
-import { isAsyncFunction, kindOf } from '../core/kinds.js';
-import type { Call } from '../core/protocol.js';
-import { promised } from '../core/thenable.js';
+/** Picks the function that stands in for a method. Whatever can be decided before a call is decided here. */
+import { kindOf } from '../core/kinds.js';
+import { asPromise, NativePromise } from '../core/thenable.js';
 import type { CallSite } from './call.js';
 import { asyncGeneratorWrapper, generatorWrapper } from './generator-wrappers.js';
 import type { Layer } from './layer.js';
 import { standIn, type Method } from './metadata.js';
+import { inGlobalPromise } from './returned-promise.js';
+import { singleWrapper } from './single-wrapper.js';
+import { stackWrapper, type Level } from './stack-wrapper.js';
 
-type Invoke = (call: Call) => unknown;
-
-/** What the wrapper of an async method runs, so that the decorator above it can run it all as one list. */
-interface Stacked {
-  readonly openers: readonly Opener[];
-  readonly body: Body;
-  readonly site: CallSite;
-}
-
-const stacked = new WeakMap<Method, Stacked>();
+/** What the wrapper of an async method runs, so that the decorator above it can run it all as one stack. */
+const stacks = new WeakMap<Method, { readonly levels: readonly Level[]; readonly site: CallSite }>();
 
 export function wrapMethod(method: Method, site: CallSite, layer: Layer): Method {
   return standIn(wrapperFor(method, site, layer), method);
@@ -28,48 +20,35 @@ function wrapperFor(method: Method, site: CallSite, layer: Layer): Method {
   const kind = kindOf(method);
   if (kind === 'GeneratorFunction') return generatorWrapper(method, site, layer);
   if (kind === 'AsyncGeneratorFunction') return asyncGeneratorWrapper(method, site, layer);
-  const isAsync = kind === 'AsyncFunction';
-  // A fallback answers only for its own decorator's contexts.
-  if (isAsync && !layer.fallback) return fusingWrapper(method, site, layer);
-  return (isAsync || layer.isAsync ? asyncWrapper : plainWrapper)(site, invoker(layer, calling(method)));
+  if (kind === 'AsyncFunction') return asyncWrapper(method, site, layer);
+  const wrapper = singleWrapper(method, site, layer);
+  if (!layer.isAsync) return wrapper;
+  const promiseOf = promising(wrapper);
+  return function (...args) {
+    return inGlobalPromise(promiseOf.apply(this, args));
+  };
 }
 
-/** Stacked decorators are nested blocks, and so is a list, which waits for the body once rather than once each. */
-function fusingWrapper(method: Method, site: CallSite, layer: Layer): Method {
-  const inner = stacked.get(method);
-  // A decorated method that goes to `wrap`, or is reused under another name, can't share its `Call`.
-  const below = inner?.site.name === site.name && inner.site.isMethod === site.isMethod ? inner : undefined;
-  const openers = [layer.factory as Opener, ...(below?.openers ?? [])];
-  const body = below?.body ?? calling(method);
-  const wrapper = asyncWrapper(
-    site,
-    below ? (call) => new List(openers, undefined, body, call).run() : invoker(layer, body),
-  );
-  stacked.set(wrapper, { openers, body, site });
+function asyncWrapper(method: Method, site: CallSite, layer: Layer): Method {
+  // A fallback answers only for its own decorator's contexts.
+  if (layer.fallback) return promising(singleWrapper(method, site, layer));
+  const inner = stacks.get(method);
+  // A decorated method that goes to `wrap`, or is reused under another name, has a different `Call`.
+  const below = inner?.site.name === site.name && inner.site.isMethod === site.isMethod ? inner.levels : [];
+  const levels = [{ factory: layer.factory, method }, ...below];
+  const wrapper =
+    below.length > 0 ? stackWrapper(levels, site) : promising(singleWrapper(method, site, layer));
+  stacks.set(wrapper, { levels, site });
   return wrapper;
 }
 
-function invoker({ factory, fallback }: Layer, body: Body): Invoke {
-  return fallback
-    ? (call) => runWithFallback(factory(call), body, call, fallback as Fallback)
-    : (call) => run(factory(call), body, call);
-}
-
-function plainWrapper(site: CallSite, invoke: Invoke): Method {
+/** Gives what `wrapper` gives as a promise, and what it throws as a rejection. An async function would add ticks. */
+function promising(wrapper: Method): (this: unknown, ...args: unknown[]) => Promise<unknown> {
   return function (...args) {
-    return invoke(site.callOf(this, args));
+    try {
+      return asPromise(Reflect.apply(wrapper, this, args));
+    } catch (error) {
+      return NativePromise.reject(error);
+    }
   };
-}
-
-function asyncWrapper(site: CallSite, invoke: Invoke): Method {
-  return function (...args) {
-    return promised(invoke, site.callOf(this, args));
-  };
-}
-
-function calling(method: Method): Body {
-  const body: Body = (_value, call): unknown =>
-    Reflect.apply(method, (call as Call).self, (call as Call).args);
-  body.isAsync = isAsyncFunction(method);
-  return body;
 }

@@ -4,6 +4,7 @@ import { expected, nameOf } from '../../core/misuse.js';
 import type { Call } from '../../core/protocol.js';
 import { drive, type Steps } from '../../core/thenable.js';
 import { outcomeOf, replace } from '../../core/unwind.js';
+import { copyOf } from '../../decorators/call.js';
 import type { Layer } from '../../decorators/layer.js';
 import type { Method } from '../../decorators/metadata.js';
 import { currentScope, runInScope } from '../../scope/storage.js';
@@ -12,9 +13,11 @@ import { currentScope, runInScope } from '../../scope/storage.js';
 export function subscribeInside(
   factory: Layer['factory'],
   method: Method,
-  call: Call,
+  given: Call,
   subscriber: Subscriber<unknown>,
 ): void {
+  // A factory that sorts its `args` must mislead neither the method nor the next subscription.
+  const call = copyOf(given);
   const held = new HeldContexts(call, 'subscription');
   const scope = currentScope();
   // The source emits from inside the context, which must reach neither the subscriber nor the exits.
@@ -61,7 +64,7 @@ export function subscribeInside(
     // The extra Observable gives us the subscriber before a synchronous source starts, so that it can be stopped.
     new Observable((inner) => {
       upstream = inner;
-      inside(() => sourceOf(method, call).subscribe(inner));
+      inside(() => sourceOf(method, given).subscribe(inner));
     }).subscribe({
       next: (value) => outside(() => subscriber.next(value)),
       error: (error: unknown) => {
