@@ -5,13 +5,12 @@ import { KeyLock } from './key-lock.js';
 import type { Subject } from './keys.js';
 import { ProviderLock } from './provider-lock.js';
 import type { LockProvider } from './provider.js';
+import { Table } from './table.js';
 import { clash, SHAPE } from './versions.js';
-
-export type Table = Map<Subject, KeyLock>;
 
 /** Every version of the package uses these, so that none takes a key that another has. See `versions.ts`. */
 const tables = shared('lock-tables.v1', () => ({
-  inProcess: new Map() as Table,
+  inProcess: new Table(),
   byProvider: new WeakMap<LockProvider, Table>(),
 }));
 
@@ -28,7 +27,7 @@ function tableIn<Name>(
   name: Name,
 ): Table {
   let table = all.get(name);
-  if (!table) all.set(name, (table = new Map()));
+  if (!table) all.set(name, (table = new Table()));
   return table;
 }
 

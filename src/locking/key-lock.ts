@@ -13,11 +13,11 @@ import { isSuspended, type UnitOfWork } from '../scope/unit-of-work.js';
 import type { Resource } from '../scope/wait-graph.js';
 import type { CallOwner } from './call-owner.js';
 import { lostError } from './errors.js';
-import type { Table } from './holds.js';
 import { keyOf, lockName, type Subject } from './keys.js';
 import type { HeldLease } from './lease.js';
 import type { LockOptions } from './options.js';
 import type { Owner } from './owner.js';
+import type { Table } from './table.js';
 import { clash, SHAPE, type ReleasedQueue } from './versions.js';
 import type { Waiter } from './waiter.js';
 

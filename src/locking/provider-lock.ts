@@ -2,11 +2,11 @@ import type { Failure } from '../core/protocol.js';
 import { ignore } from '../core/thenable.js';
 import { runInScope } from '../scope/storage.js';
 import type { CallOwner } from './call-owner.js';
-import type { Table } from './holds.js';
 import { KeyLock } from './key-lock.js';
 import type { Subject } from './keys.js';
 import { leaseFrom, type HeldLease } from './lease.js';
 import type { Lease, LockProvider } from './provider.js';
+import type { Table } from './table.js';
 import type { Waiter } from './waiter.js';
 
 /** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */

@@ -1,5 +1,6 @@
 import type { Failure } from '../core/protocol.js';
 import type { Cancellation } from '../scope/cancellation.js';
+import type { Place } from '../scope/queue.js';
 import { deadlockThrough, trackWait } from '../scope/wait-graph.js';
 import { waitFor } from '../scope/wait.js';
 import type { CallOwner } from './call-owner.js';
@@ -8,13 +9,15 @@ import type { Grant } from './key-lock.js';
 import { mayWaitBehind, REMOTE_WAIT_MS } from './options.js';
 
 /** A call that has found a key taken. All its waits, for several keys or for a provider, share one time limit. */
-export class Waiter {
+export class Waiter implements Place<Waiter> {
+  readonly weight = 1;
+  previous: Place<Waiter> | undefined;
+  next: Place<Waiter> | undefined;
   readonly since = performance.now();
   /** A caller that waits for no holder still needs time for a provider to answer. */
   readonly limitMs: number;
   private resolve: (() => void) | undefined;
   private reject: ((error: unknown) => void) | undefined;
-  private leaveQueue: (() => void) | undefined;
   private stopTracking: (() => void) | undefined;
 
   /** @param grant The grant whose turn it waits for. */
@@ -24,6 +27,10 @@ export class Waiter {
   ) {
     const { options, provider } = owner.request;
     this.limitMs = options.timeoutMs || (provider ? REMOTE_WAIT_MS : Infinity);
+  }
+
+  get waiter(): this {
+    return this;
   }
 
   /** Fulfils once the owner has every key. It throws at once for a caller that may not wait. */
@@ -48,7 +55,7 @@ export class Waiter {
     if (owner.scope || owner.grants.length > 1) {
       this.stopTracking = trackWait(grant.queue, owner.name, owner.scope, owner);
     }
-    this.leaveQueue = grant.queue.join(() => this.resume(), 1, this);
+    grant.queue.add(this);
   }
 
   fail(error: unknown): void {
@@ -57,11 +64,8 @@ export class Waiter {
   }
 
   withdraw(): void {
-    const { leaveQueue } = this;
-    if (!leaveQueue) return;
-    this.leaveQueue = undefined;
+    if (!this.grant.queue.remove(this)) return;
     this.stopTracking?.();
-    leaveQueue();
     this.grant.lock.noteLeft(this);
   }
 
@@ -83,10 +87,10 @@ export class Waiter {
     return { where: this.owner.name, title: queue.title, key: queue.key, heldBy };
   }
 
-  private resume(): void {
+  serve(): void {
     const { owner, grant } = this;
     this.stopTracking?.();
-    this.leaveQueue = this.stopTracking = undefined;
+    this.stopTracking = undefined;
     grant.lock.giveTurn(grant);
     try {
       // A transaction may be waiting for other keys in parallel, so getting this one can close a cycle too.

@@ -1,8 +1,9 @@
-interface Place<Waiter> {
-  readonly grant: () => void;
-  readonly weight: number;
+/** A place in a queue. A waiter that is an object already can be its own place. */
+export interface Place<Waiter> {
   readonly waiter: Waiter | undefined;
-  isQueued: boolean;
+  readonly weight: number;
+  /** Called once the permits are the waiter's. */
+  serve(): void;
   previous: Place<Waiter> | undefined;
   next: Place<Waiter> | undefined;
 }
@@ -40,51 +41,49 @@ export class Queue<Waiter = never> {
     return true;
   }
 
-  /**
-   * For a caller that `tryTake` has turned down: calls `grant` once the permits are the caller's. Gives the
-   * function that leaves the queue, which does nothing after that.
-   */
-  join(grant: () => void, weight = 1, waiter?: Waiter): () => void {
-    const place: Place<Waiter> = {
-      grant,
-      weight,
-      waiter,
-      isQueued: true,
-      previous: this.tail,
-      next: undefined,
-    };
+  /** For a caller that `tryTake` has turned down. Gives the function that leaves the queue, if it is still in it. */
+  join(serve: () => void, weight = 1, waiter?: Waiter): () => void {
+    const place: Place<Waiter> = { waiter, weight, serve, previous: undefined, next: undefined };
+    this.add(place);
+    return () => void this.remove(place);
+  }
+
+  add(place: Place<Waiter>): void {
+    place.previous = this.tail;
     if (this.tail) this.tail.next = place;
     else this.head = place;
     this.tail = place;
     this.waiting++;
-    return () => {
-      if (!place.isQueued) return;
-      this.remove(place);
-      this.serve();
-    };
+  }
+
+  /** Gives false for one that has been served or has left already. */
+  remove(place: Place<Waiter>): boolean {
+    if (!place.previous && place !== this.head) return false;
+    this.unlink(place);
+    this.serveFirst();
+    return true;
   }
 
   /** The permits pass straight to the first waiters, so no newcomer can slip in. */
   release(weight = 1): void {
     this.available += weight;
-    this.serve();
+    this.serveFirst();
   }
 
-  private serve(): void {
+  private serveFirst(): void {
     for (let place = this.head; place && place.weight <= this.available; place = this.head) {
-      this.remove(place);
+      this.unlink(place);
       this.available -= place.weight;
-      place.grant();
+      place.serve();
     }
   }
 
-  private remove(place: Place<Waiter>): void {
+  private unlink(place: Place<Waiter>): void {
     const { previous, next } = place;
     if (previous) previous.next = next;
     else this.head = next;
     if (next) next.previous = previous;
     else this.tail = previous;
-    place.isQueued = false;
     place.previous = place.next = undefined;
     this.waiting--;
   }
