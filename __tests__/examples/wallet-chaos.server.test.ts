@@ -3,6 +3,7 @@ import { Semaphore, within } from 'context-decorators';
 import { Pool } from 'pg';
 import { afterThisFile, shared } from '../support/servers-cleanup.js';
 import { eventually, startPostgres, startRedis, type RedisServer } from '../support/servers.js';
+import { sized } from '../support/size.js';
 import { post, type Answer } from './wallet-client.js';
 import {
   ABSENT_STANDBY,
@@ -10,10 +11,14 @@ import {
   terminateAll,
   terminateStopped,
   whileStopped,
+  type Point,
 } from './wallet-faults.js';
 import { copyProject, type Wallet } from './wallet-process.js';
 
-const TRANSFERS = 2000;
+const TRANSFERS = sized(400, 2000);
+/** Requests that are kept back for each stop, so that one is sure to reach it however fast the rest go. */
+const WAVE = 40;
+const STOPS = 5;
 const ACCOUNTS = 40;
 const OPENING_CENTS = 500;
 const MAX_TRIES = 100;
@@ -36,6 +41,8 @@ const requests = transfers.flatMap((transfer, i) =>
     answers: [] as Answer[],
   })),
 );
+const unsent = [...requests];
+const load: Promise<unknown>[] = [];
 
 let admin: Pool;
 let redis: RedisServer;
@@ -66,43 +73,55 @@ async function send(wallet: Wallet, transfer: Transfer, answers: Answer[] = []) 
   }
 }
 
-/** Waits for that many requests to settle, and gives the process that has more left to do. */
-async function busiestAfter(count: number) {
-  await eventually(() => settled >= count, 240_000);
-  const open = requests.filter(({ answers }) => (answers.at(-1)?.outcome ?? 'failed') === 'failed');
-  return open.filter(({ process }) => process === 0).length > open.length / 2 ? 0 : 1;
+function sendNext(count: number) {
+  for (const { transfer, process, answers } of unsent.splice(0, count)) {
+    load.push(send(wallets[process], transfer, answers).then(() => settled++));
+  }
+}
+
+/** Waits until that share of the requests that were sent has settled. */
+function progress(share: number) {
+  return eventually(() => (checkAlive(), settled >= share * load.length), 240_000);
+}
+
+function atStop(name: string, point: Point, fault: () => Promise<unknown>) {
+  return whileStopped(admin, { name, point, startTransfers: () => sendNext(WAVE) }, fault);
+}
+
+/** A wallet that has died also stops answering and never reconnects, which would hide the cause. */
+function checkAlive() {
+  const dead = wallets.find((wallet) => !wallet.isRunning());
+  if (dead) throw new Error(`A wallet died:\n${dead.output().slice(-4000)}`);
 }
 
 async function restartRedis() {
   await redis.restart();
-  // Both wallets, and redis-cli itself.
-  await eventually(async () => (await redis.cli('client', 'list')).split('\n').length === 3).catch(
-    (cause: unknown) => {
-      const logs = wallets.map((wallet) => wallet.output().slice(-2000));
-      throw new Error(`A wallet didn't reconnect to Redis:\n${logs.join('\n---\n')}`, { cause });
-    },
-  );
+  await eventually(async () => {
+    checkAlive();
+    // By name, since a wallet may have several connections.
+    const clients = await redis.cli('client', 'list');
+    return NAMES.every((name) => clients.includes(` name=${name} `));
+  });
 }
 
-/** Gives the process that it killed. */
 async function injectFaults() {
-  for (const [count, point] of [
-    [100, 'before_commit'],
-    [200, 'in_commit'],
-    [300, 'after_commit'],
+  for (const [share, name, point] of [
+    [0.05, 'left', 'before_commit'],
+    [0.1, 'right', 'in_commit'],
+    [0.15, 'left', 'after_commit'],
   ] as const) {
-    const name = NAMES[await busiestAfter(count)];
-    await whileStopped(admin, name, point, () => terminateStopped(admin, name));
+    await progress(share);
+    await atStop(name, point, () => terminateStopped(admin, name));
     terminated += await terminateAll(admin, NAMES);
   }
-  await whileStopped(admin, NAMES[await busiestAfter(600)], 'in_commit', restartRedis);
-  for (const count of [800, 900, 1000]) {
-    await busiestAfter(count);
+  await progress(0.3);
+  await atStop('right', 'in_commit', restartRedis);
+  for (const share of [0.4, 0.45, 0.5]) {
+    await progress(share);
     terminated += await terminateAll(admin, NAMES);
   }
-  const victim = await busiestAfter(1300);
-  await whileStopped(admin, NAMES[victim], 'in_commit', () => wallets[victim].stop('SIGKILL'));
-  return victim;
+  await progress(0.65);
+  await atStop('left', 'in_commit', () => wallets[0].stop('SIGKILL'));
 }
 
 beforeAll(async () => {
@@ -114,7 +133,8 @@ beforeAll(async () => {
   admin = new Pool({ connectionString: postgres.url, max: 2 });
   afterThisFile(() => admin.end());
   const start = async (name: string) => {
-    const wallet = await project.serve({ DATABASE_URL: postgres.url, REDIS_URL: redis.url, PGAPPNAME: name });
+    const REDIS_URL = `${redis.url}?connectionName=${name}`;
+    const wallet = await project.serve({ DATABASE_URL: postgres.url, REDIS_URL, PGAPPNAME: name });
     afterThisFile(() => wallet.close());
     return wallet;
   };
@@ -123,14 +143,11 @@ beforeAll(async () => {
   for (let i = 0; i < ACCOUNTS; i++)
     await post(wallets[0], 'accounts', { id: `a${i}`, cents: OPENING_CENTS });
 
-  const load = requests.map(async ({ transfer, process, answers }) => {
-    await send(wallets[process], transfer, answers);
-    settled++;
-  });
-  const victim = await injectFaults();
+  sendNext(requests.length - STOPS * WAVE);
+  await injectFaults();
   await Promise.all(load);
-  killed = wallets[victim];
-  wallets[victim] = await start(NAMES[victim]);
+  killed = wallets[0];
+  wallets[0] = await start(NAMES[0]);
   ledgerAfterFaults = (await ledger()).map(({ key }) => key);
 
   const clients = new Semaphore(16);

@@ -30,12 +30,22 @@ export type Point = 'before_commit' | 'in_commit' | 'after_commit';
 
 const STOPPED = `FROM pg_stat_activity WHERE application_name = $1 AND wait_event IN ('advisory', 'SyncRep')`;
 
-/** Runs `fault` once a transfer of the process `name` has stopped at `point`. Afterwards transfers pass again. */
-export async function whileStopped(admin: Pool, name: string, point: Point, fault: () => Promise<unknown>) {
+interface Stop {
+  /** The process's `application_name`. */
+  name: string;
+  point: Point;
+  /** Called when the stop is in place. */
+  startTransfers(): void;
+}
+
+/** Runs `fault` once a transfer of the process has stopped at the point. Afterwards transfers pass again. */
+export async function whileStopped(admin: Pool, stop: Stop, fault: () => Promise<unknown>) {
+  const { name, point } = stop;
   const client = new Client(admin.options);
   await client.connect();
   await within(closing({ close: () => client.end() }), async () => {
     await client.query('SELECT pg_advisory_lock(hashtext($1))', [point + name]);
+    stop.startTransfers();
     await eventually(async () => (await admin.query(`SELECT ${STOPPED}`, [name])).rowCount, 60_000);
     await fault();
     await client.query('SELECT pg_advisory_unlock_all()');

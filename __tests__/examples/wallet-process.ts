@@ -69,5 +69,6 @@ async function serve(cwd: string, settings: NodeJS.ProcessEnv) {
   await eventually(() => address() ?? child.exitCode !== null, 55_000).catch(() => stop('SIGKILL'));
   const url = address();
   if (!url) throw new Error(`The wallet didn't start:\n${output}`);
-  return { url, stop, output: () => output, close: () => stop('SIGKILL') };
+  const isRunning = () => child.exitCode === null && child.signalCode === null;
+  return { url, stop, isRunning, output: () => output, close: () => stop('SIGKILL') };
 }

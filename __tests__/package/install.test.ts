@@ -1,14 +1,16 @@
 import { readdirSync } from 'node:fs';
 import { entries } from '../support/entries.js';
-import { DIALECTS, gitUrl, Project, tarball, tool } from './project.js';
+import { sized } from '../support/size.js';
+import { DIALECTS, gitUrl, Project, tarball, tsc6 } from './project.js';
 import { SERVICE_LOG } from './service-log.js';
 
 const RXJS_ENTRY = 'context-decorators/rxjs';
 
-describe.each([
-  { from: 'the tarball', source: tarball },
-  { from: 'a git URL', source: gitUrl },
-])('installed from $from', ({ source }) => {
+const fromTarball = { from: 'the tarball', source: tarball };
+/** It takes a minute, since npm installs every dev dependency to build the package. */
+const fromGit = { from: 'a git URL', source: gitUrl };
+
+describe.each(sized([fromTarball], [fromTarball, fromGit]))('installed from $from', ({ source }) => {
   const project = new Project();
   beforeAll(async () => {
     await project.install(source);
@@ -40,7 +42,7 @@ describe.each([
 
   test.each(DIALECTS)('a service runs through require and import, with $dialect', async ({ isLegacy }) => {
     project.configure(['service.cts', 'service.mts'], { experimentalDecorators: isLegacy });
-    await project.run(tool('tsc'));
+    await project.run(tsc6);
 
     expect(project.read('service.cjs')).toContain('require("context-decorators")');
     expect(await project.node('service.cjs')).toEqual({ isLegacy, log: SERVICE_LOG });

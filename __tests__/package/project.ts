@@ -21,6 +21,9 @@ export const tested = (name: keyof typeof manifest.devDependencies) =>
 
 export const tool = (name: string) => join(root, 'node_modules', '.bin', name);
 
+/** TypeScript 6. The `tsc` in `.bin` could be either of the two versions that are installed. */
+export const tsc6 = join(root, 'node_modules', 'typescript', 'bin', 'tsc');
+
 /** A user's project, outside the checkout so that nothing resolves to this repository's `node_modules`. */
 export class Project {
   readonly folder = mkdtempSync(join(workspace, 'project-'));
@@ -46,7 +49,7 @@ export class Project {
   }
 
   install(...packages: string[]) {
-    return this.run('npm', 'install', '--no-audit', '--no-fund', ...packages);
+    return this.run('npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...packages);
   }
 
   /** Strict, and with the declarations of packages checked, unless `options` say otherwise. */
