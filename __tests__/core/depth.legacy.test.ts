@@ -1,4 +1,4 @@
-/** At these sizes, recursion would overflow and a quadratic unwinding would take too long. */
+/** Recursion would overflow at either size, and a quadratic unwinding would never finish at the full one. */
 import { join } from 'node:path';
 import { runScript } from '../support/scripts.js';
 import { sized } from '../support/size.js';
@@ -10,8 +10,8 @@ async function unwind(kind: string, errors: string, count: number, heapMb: numbe
 }
 
 describe.each([
-  { kind: 'ExitStack', count: sized(100_000, 1_000_000), heapMb: sized(64, 512) },
-  { kind: 'AsyncExitStack', count: sized(100_000, 1_000_000), heapMb: sized(64, 512) },
+  { kind: 'ExitStack', count: sized(30_000, 1_000_000), heapMb: sized(64, 512) },
+  { kind: 'AsyncExitStack', count: sized(30_000, 1_000_000), heapMb: sized(64, 512) },
   { kind: 'sync list', count: 10_000, heapMb: 64 },
   { kind: 'async list', count: 10_000, heapMb: 64 },
   { kind: 'promised list', count: 10_000, heapMb: 64 },
@@ -25,7 +25,7 @@ describe.each([
   });
 });
 
-const EXITS = sized(50_000, 200_000);
+const EXITS = sized(15_000, 200_000);
 
 test.each(['wrapping', 'alternating', 'frozen', 'primitive'])(
   `${EXITS} exits that throw %s errors chain`,

@@ -36,9 +36,11 @@ test.each([
   expect(grownMb).toBeLessThan(1);
 });
 
-// Moving an array's elements is so fast that it takes this many for a quadratic queue to miss the time limit.
-test('2,000,000 waiters leave the queue from the middle or are served, in linear time', async () => {
-  expect(await outputOf('long-queue.ts', 1024, 2_000_000)).toEqual({ servedInOrder: 1_000_000, waiting: 0 });
+// Moving an array's elements is so fast that it takes the full size for a quadratic queue to miss the time limit.
+const WAITERS = sized(100_000, 2_000_000);
+
+test(`${WAITERS} waiters leave the queue from the middle or are served, in linear time`, async () => {
+  expect(await outputOf('long-queue.ts', 1024, WAITERS)).toEqual({ servedInOrder: WAITERS / 2, waiting: 0 });
 });
 
 test('only a re-entrant lock starts async-local storage', async () => {
