@@ -36,8 +36,14 @@ export async function startPostgres(settings: Record<string, string | number> = 
   return { url: postgresUrl(port), ...controls(server, port, start) };
 }
 
-/** PgBouncer in transaction mode, in front of what `startPostgres` or `sharedDatabase` gave. */
-export async function startPgBouncer(postgres: { port: number; database?: string }) {
+/**
+ * PgBouncer in transaction mode, in front of what `startPostgres` or `sharedDatabase` gave.
+ * @param settings Additions to the section `[pgbouncer]`.
+ */
+export async function startPgBouncer(
+  postgres: { port: number; database?: string },
+  settings: Record<string, string | number> = {},
+) {
   const pgbouncer = findProgram('pgbouncer');
   const server = new ServerProcess('pgbouncer', 'KILL', { refusesRoot: true });
   const start = (port: number) => {
@@ -50,6 +56,7 @@ export async function startPgBouncer(postgres: { port: number; database?: string
       'unix_socket_dir =',
       'auth_type = any',
       'pool_mode = transaction',
+      ...Object.entries(settings).map(([name, value]) => `${name} = ${value}`),
     ];
     writeFileSync(join(server.folder, 'pgbouncer.ini'), config.join('\n'), { mode: 0o644 });
     return server.start(pgbouncer, ['pgbouncer.ini'], /process up/);
