@@ -22,7 +22,8 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
   readonly database: object;
   readonly cancellation = new Cancellation(currentCancellation());
   suspended: TransactionContext | undefined;
-  private readonly driverCall: DriverCall;
+  /** Dropped at the end, like the connection's handle: a timer that the body set keeps this attempt in memory. */
+  private driverCall: DriverCall | undefined;
   private readonly releases: ((hasFailed: boolean) => Promise<void>)[] = [];
 
   /** @param method `Class.method`, for errors. */
@@ -34,11 +35,6 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     this.database = manager.key;
     this.suspended = firstOpen(nearestContext(manager.key));
     this.transaction = new Transaction(new Connection(manager.rules, options.isolation, manager.maxWaitMs));
-    this.driverCall = new DriverCall(manager.driver, this.transaction, method);
-  }
-
-  get handle(): unknown {
-    return this.transaction.connection.handle;
   }
 
   get isOpen(): boolean {
@@ -53,6 +49,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     let stopTracking: (() => void) | undefined;
     try {
       stopTracking = this.suspended && this.manager.trackWait(this.suspended, this.method);
+      this.driverCall = new DriverCall(this.manager.driver, this.transaction, this.method);
       await this.driverCall.begin(this.guard, this.options.readOnly, this.cancellation);
       return this;
     } catch (error) {
@@ -73,12 +70,11 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     const prepared = await transaction.prepare(asOwnFailure(bodyFailure), result, this.options.rollbackIf);
     const confirming = prepared.commits && prepareCommit(this, currentScope());
     if (confirming) await confirming;
-    const { commits, failure } = await this.driverCall.finish(this.unlessAborted(prepared));
-    const isUnknown = failure?.error instanceof CommitUnknownError;
+    const driverCall = this.driverCall as DriverCall;
+    const { commits, failure, isUnknown } = await driverCall.finish(this.unlessAborted(prepared));
     this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
 
     const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
-    // Taken out, since a timer that the body set keeps this attempt in memory.
     const afterCommit = transaction.afterCommit.splice(0);
     const afterRollback = transaction.afterRollback.splice(0);
     if (transaction.state === 'rolled back' && afterRollback.length > 0) {
@@ -113,6 +109,8 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     noteAbortOutcome(this.cancellation.check()?.error, state === 'rolled back');
     this.cancellation.end();
     this.suspended = firstOpen(this.suspended);
+    this.driverCall = undefined;
+    this.transaction.connection.close();
   }
 
   private unlessAborted(outcome: Outcome): Outcome {

@@ -5,6 +5,7 @@ import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } f
 import { isThenable } from '../core/thenable.js';
 import { Attempt } from './attempt.js';
 import { currentContext, type Participant } from './context.js';
+import { withLongStack } from './errors.js';
 import type { TransactionManager } from './manager.js';
 import type { TransactionOptions } from './options.js';
 import { participate } from './propagation.js';
@@ -27,12 +28,12 @@ export class Block implements AsyncContextManager {
     try {
       joining = participate(this.manager, this.options, nameOf(call, 'db.transaction'));
     } catch (error) {
-      return Promise.reject(error);
+      return Promise.reject(withLongStack(error));
     }
     this.isEntered = true;
-    if (!isThenable(joining)) return (this.participant = joining).handle;
+    if (!isThenable(joining)) return this.entered(joining);
     return joining.then(
-      (participant) => (this.participant = participant).handle,
+      (participant) => this.entered(participant),
       (error: unknown) => {
         this.isEntered = false;
         throw error;
@@ -55,6 +56,11 @@ export class Block implements AsyncContextManager {
     if (participant) return participant instanceof Attempt && participant.lostConflict(error);
     const isOutermost = options.propagation === 'new' || !currentContext(manager.key)?.transaction.isActive;
     return isOutermost && manager.rules.isConflict(error);
+  }
+
+  private entered(participant: Participant): unknown {
+    this.participant = participant;
+    return this.manager.handleIn(participant.transaction);
   }
 }
 

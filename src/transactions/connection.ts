@@ -44,6 +44,11 @@ export class Connection {
     }
   }
 
+  /** Lets go of the driver's objects. Their promises refer to the caller's scope, and so to earlier transactions. */
+  close(): void {
+    this.handle = this.route = this.execute = undefined;
+  }
+
   refuseIfLost(): void {
     if (this.lost) throw rolledBack('a statement failed, and took the whole transaction with it', this.lost);
   }
@@ -59,8 +64,10 @@ export class Connection {
       try {
         const late = (): Error => new Error('The server did not answer a request to cancel a statement.');
         await withTimeLimit(Promise.resolve(this.interrupts?.cancel?.()), this.maxWaitMs, late);
+        if (isAnswered) return;
+        if (pauseMs > this.maxWaitMs) throw late();
         // The server ignores a request that overtakes its statement.
-        if (!isAnswered) timer = setTimeout(() => void (request = cancel(pauseMs * 2)), pauseMs);
+        timer = setTimeout(() => void (request = cancel(pauseMs * 2)), pauseMs);
       } catch (error) {
         this.lost ??= { error };
         this.interrupts?.destroy();

@@ -27,7 +27,8 @@ interface Suspension {
 
 /** One transactional call, from the moment it may run its body. */
 export interface Participant {
-  readonly handle: unknown;
+  /** Absent if the call runs outside any transaction. */
+  readonly transaction?: Transaction;
   around<R>(body: () => R): R;
   end(failure: Failure | undefined, result: unknown): Promise<void>;
 }

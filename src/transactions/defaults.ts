@@ -1,10 +1,19 @@
-/** The rules for a driver that states none. They are PostgreSQL's, and no other file here knows a database. */
+/** What holds for a driver that states no rules. No other file here knows a database or a library. */
+import { isObject } from '../core/thenable.js';
 import { causesOf, hasCode } from './causes.js';
 import type { DatabaseRules } from './driver.js';
 import { findStatement, skipEscapedString, skipMatch, skipPast, type Syntax } from './sql-reader.js';
 
 export const SET_READ_ONLY = 'SET TRANSACTION READ ONLY';
 
+/** What TypeORM's `getRepository` and `extend` give. Users keep it, so `db.proxy` makes it anew for each handle. */
+export function staysBoundTo(handle: unknown, value: unknown): boolean {
+  return (
+    isObject(handle) && isObject(value) && Object.getOwnPropertyDescriptor(value, 'manager')?.value === handle
+  );
+}
+
+/** PostgreSQL's. */
 export const DEFAULT_RULES: DatabaseRules = {
   defaultIsolation: 'read committed',
   isConflict: (error) => hasCode(error, '40001', '40P01'),

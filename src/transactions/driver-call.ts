@@ -2,7 +2,7 @@ import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { ignore } from '../core/thenable.js';
 import type { Cancellation } from '../scope/cancellation.js';
-import { waitFor } from '../scope/wait.js';
+import { waitFor, type StartWait } from '../scope/wait.js';
 import { SET_READ_ONLY } from './defaults.js';
 import type { BeginOptions, Driver, Execute, Guard } from './driver.js';
 import {
@@ -12,6 +12,8 @@ import {
   TransactionRolledBackError,
 } from './errors.js';
 import type { Outcome, Transaction } from './transaction.js';
+
+const TIMED_OUT = Symbol('timed out');
 
 /** What the callback throws to make the driver roll back. Only the driver sees it. */
 class RollbackRequest extends Error {
@@ -35,23 +37,24 @@ export class DriverCall {
     private readonly method: string,
   ) {}
 
-  begin(guard: Guard, readOnly: boolean | undefined, cancellation: Cancellation): Promise<undefined> {
+  async begin(guard: Guard, readOnly: boolean | undefined, cancellation: Cancellation): Promise<void> {
     const { maxWaitMs } = this.transaction.connection;
-    return waitFor<undefined>(
-      (resolve, reject) => {
-        // Through a promise, since a driver may call back at once and a wait must not end before it has begun.
-        new Promise<undefined>((begun, failed) => {
-          this.settled = this.callDriver(this.optionsFor(guard, readOnly), begun, failed);
-        }).then(resolve, reject);
-        return () => this.abandon();
-      },
-      maxWaitMs,
-      () =>
-        new PoolExhaustedError(
-          `${this.method}: got no connection within ${maxWaitMs} ms (maxWaitMs). The pool is exhausted, or the database doesn't answer.`,
-        ),
-      cancellation,
-    );
+    const start: StartWait<undefined> = (resolve, reject) => {
+      // Through a promise, since a driver may call back at once and a wait must not end before it has begun.
+      new Promise<undefined>((begun, failed) => {
+        this.settled = this.callDriver(this.optionsFor(guard, readOnly), begun, failed);
+      }).then(resolve, reject);
+      return () => this.abandon();
+    };
+    try {
+      await waitFor(start, maxWaitMs, () => TIMED_OUT, cancellation);
+    } catch (error) {
+      if (error !== TIMED_OUT) throw error;
+      // Made here and not by the timer, so that its stack has the caller.
+      throw new PoolExhaustedError(
+        `${this.method}: got no connection within ${maxWaitMs} ms (maxWaitMs). The pool is exhausted, or the database doesn't answer.`,
+      );
+    }
   }
 
   /** Commits or rolls back, and tells how that went. */
@@ -66,7 +69,7 @@ export class DriverCall {
     if (!problem || problem.error instanceof RollbackRequest) return intended;
 
     const { error } = problem;
-    if (error instanceof CommitUnknownError) return { commits: false, failure: problem };
+    if (error instanceof CommitUnknownError) return { commits: false, failure: problem, isUnknown: true };
     // A failed rollback has kept nothing either.
     if (!commits) return { commits, failure: failure && { error: chain(failure.error, error) } };
     if (error instanceof AfterCommitError) {
@@ -76,7 +79,8 @@ export class DriverCall {
     if (error instanceof TransactionRolledBackError || connection.rules.isCommitRefusal(error))
       return { commits: false, failure: problem };
     const message = 'COMMIT got no clear answer, so the transaction may or may not have committed.';
-    return { commits: false, failure: { error: new CommitUnknownError(message, { cause: error }) } };
+    const unknown = new CommitUnknownError(message, { cause: error });
+    return { commits: false, failure: { error: unknown }, isUnknown: true };
   }
 
   /** A connection that comes after all goes straight back. One that is silent would never leave the pool. */

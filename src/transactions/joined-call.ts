@@ -23,10 +23,6 @@ export class JoinedCall implements Participant, TransactionContext {
     this.transaction = outer.transaction;
   }
 
-  get handle(): unknown {
-    return this.transaction.connection.handle;
-  }
-
   get suspended(): TransactionContext | undefined {
     return this.outer.suspended;
   }

@@ -1,7 +1,7 @@
 import type { TransactionContext } from './context.js';
 import { DEFAULT_RULES } from './defaults.js';
 import type { DatabaseRules, Driver } from './driver.js';
-import { PoolExhaustedError } from './errors.js';
+import { PoolExhaustedError, withLongStack } from './errors.js';
 import type { Transaction } from './transaction.js';
 
 export const DEFAULT_MAX_WAIT_MS = 10_000;
@@ -21,6 +21,11 @@ export class TransactionManager {
     this.key = driver.router ?? this;
     const stated = Object.entries<unknown>(driver.rules ?? {}).filter(([, rule]) => rule !== undefined);
     this.rules = { ...DEFAULT_RULES, ...Object.fromEntries(stated) };
+  }
+
+  /** A routed driver has one handle, also in a transaction that another driver on its router began. */
+  handleIn(transaction: Transaction | undefined): unknown {
+    return (transaction && !this.driver.router ? transaction.connection : this.driver).handle;
   }
 
   /**
@@ -43,9 +48,11 @@ export class TransactionManager {
     const size = this.driver.maxConnections ?? Infinity;
     if ([...this.blocked.keys()].filter(({ isActive }) => isActive).length < size) return () => count(-1);
     count(-1);
-    throw new PoolExhaustedError(
-      `${where}: the pool is exhausted. Each of its ${size} connections belongs to a transaction that waits ` +
-        `for a nested 'new' one. Join the transaction, use db.afterCommit(), or allow more connections.`,
+    throw withLongStack(
+      new PoolExhaustedError(
+        `${where}: the pool is exhausted. Each of its ${size} connections belongs to a transaction that waits ` +
+          `for a nested 'new' one. Join the transaction, use db.afterCommit(), or allow more connections.`,
+      ),
     );
   }
 }

@@ -50,9 +50,8 @@ function propagate(
     : new JoinedCall(manager.key, context, options);
 }
 
-function outside({ key, driver }: TransactionManager): Participant {
+function outside({ key }: TransactionManager): Participant {
   return {
-    handle: driver.handle,
     around: (body) => runInScope(suspendedScope(key, currentScope()), body),
     end: () => READY,
   };

@@ -19,7 +19,7 @@ export class Savepoint implements Participant, TransactionContext {
   readonly transaction: Transaction;
   readonly cancellation = currentCancellation();
   private readonly parent: Transaction;
-  private readonly send: (command: Command) => PromiseLike<unknown>;
+  private readonly send: (command: Command) => unknown;
 
   constructor(
     private readonly key: object,
@@ -28,23 +28,18 @@ export class Savepoint implements Participant, TransactionContext {
     private readonly where: string,
   ) {
     const { connection } = (this.parent = outer.transaction);
-    const { execute, rules } = connection;
-    const { savepoints } = rules;
+    const { savepoints } = connection.rules;
     if (!savepoints) {
       throw new TypeError(`${where}: this database has no savepoints. Use propagation: 'join' or 'new'.`);
     }
-    if (!execute) {
+    if (!connection.execute) {
       throw new TypeError(
         `${where}: this driver has no savepoints. Its begin must call run(handle, execute).`,
       );
     }
     const name = `context_decorators_${++lastId}`;
-    this.send = (command) => execute(savepoints[command](name));
+    this.send = (command) => connection.execute?.(savepoints[command](name));
     this.transaction = new Transaction(connection, this.parent);
-  }
-
-  get handle(): unknown {
-    return this.transaction.connection.handle;
   }
 
   get suspended(): TransactionContext | undefined {

@@ -14,6 +14,8 @@ import { SavepointQueue } from './savepoint-queue.js';
 export interface Outcome {
   readonly commits: boolean;
   readonly failure?: Failure;
+  /** The failure came with no word on whether it committed. */
+  readonly isUnknown?: boolean;
 }
 
 const NO_EXECUTE: Execute = () => Promise.resolve();
@@ -105,7 +107,10 @@ export class Transaction {
         });
       }
       try {
-        return await statement();
+        const answer = await statement();
+        // An interrupted statement may answer with what it has.
+        if (cancelled) throw cancelled.error;
+        return answer;
       } catch (error) {
         stopListening?.();
         await cancelled?.finish();
@@ -161,6 +166,7 @@ export class Transaction {
 
   end(state: 'committed' | 'rolled back' | 'unknown'): void {
     this.state = state;
+    this.onDrained = undefined;
     for (const resume of this.awaitingEnd.splice(0)) resume();
   }
 

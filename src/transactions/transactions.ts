@@ -56,13 +56,16 @@ export class Transactions<Handle = unknown> {
   /** The transaction's handle, or outside one the plain handle. It throws in work that outlived its transaction. */
   current(): Handle {
     const context = contextForWork(this.manager.key);
-    return (context ? context.transaction.connection : this.manager.driver).handle as Handle;
+    return this.manager.handleIn(context?.transaction) as Handle;
   }
 
   /** Stands in for `resolve(db.current())`, resolved at each use, so that an injected repository takes part. */
   proxy<Target extends object>(resolve: (handle: Handle) => Target): Target {
     checkType('db.proxy', 'its argument', resolve, 'function');
-    return forwarding(() => this.current(), resolve);
+    // Only then is it resolved ahead of its use, since other handles may not be ready yet.
+    const { handle } = this.manager.driver;
+    const isCallable = typeof handle === 'function' && typeof resolve(handle as Handle) === 'function';
+    return forwarding(() => this.current(), resolve, isCallable);
   }
 
   /**

@@ -1,5 +1,7 @@
 import { within } from 'context-decorators';
+import type { MysqlHandle } from 'context-decorators/mysql';
 import { transactional, type Transactions } from 'context-decorators/transactions';
+import type { FieldPacket, ResultSetHeader } from 'mysql2';
 import { of } from 'rxjs';
 import { typeOf, work } from './given.js';
 
@@ -12,12 +14,21 @@ typeOf(db.current()).is<Handle>();
 typeOf(db.proxy((handle) => handle.users)).is<Set<string>>();
 typeOf(within(db.transaction(), (handle) => handle)).is<Promise<Handle>>();
 typeOf(within(db.transaction({ retries: 3 }), (handle) => handle)).is<Promise<Handle>>();
+typeOf(within(db.transaction({ propagation: 'suspend' }), (handle) => handle)).is<Promise<Handle>>();
+typeOf(db.isActive).is<boolean>();
+// @ts-expect-error read-only property
+db.isActive = true;
+
+declare const mysql: Transactions<MysqlHandle>;
+typeOf(mysql.current().execute<ResultSetHeader>('DELETE FROM notes')).is<
+  Promise<[ResultSetHeader, FieldPacket[]]>
+>();
 
 @transactional(({ self }) => self.db, { only: ['save'] })
 export class Accepted<Row extends { id: string }> {
   constructor(private readonly db: Transactions<Handle>) {}
 
-  @transactional(({ self }) => self.db, { propagation: 'savepoint', retries: 2 })
+  @transactional(({ self }) => self.db, { propagation: 'mandatory', readOnly: true, retries: 2 })
   async save(row: Row) {
     return row;
   }

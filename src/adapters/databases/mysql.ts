@@ -1,9 +1,12 @@
+import { isObject } from '../../core/thenable.js';
 import { causesOf, hasCode } from '../../transactions/causes.js';
 import { DEFAULT_RULES } from '../../transactions/defaults.js';
 import type { BeginOptions, DatabaseRules } from '../../transactions/driver.js';
+import { CommitUnknownError } from '../../transactions/errors.js';
 import { findStatement, skipEscapedString, skipMatch, skipPast } from '../../transactions/sql-reader.js';
 import type { Syntax } from '../../transactions/sql-reader.js';
 
+const SERVER_STATUS_IN_TRANS = 1;
 const DEADLOCK = 1213;
 /** Group replication's "rollback by the plugin": the transaction lost to one on another member. */
 const LOST_CERTIFICATION = 3101;
@@ -33,6 +36,19 @@ export const mysqlRules: DatabaseRules = {
 export function mysqlBegin({ isolation, readOnly }: BeginOptions): string[] {
   const start = readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION';
   return isolation ? [`SET TRANSACTION ISOLATION LEVEL ${isolation}`, start] : [start];
+}
+
+/** The text of a CALL or an EXECUTE doesn't show that it commits, but the status in its result does. */
+export function earlyCommitIn(result: unknown): CommitUnknownError | undefined {
+  // The status comes in place of rows, or after the last of several results.
+  const header: unknown = Array.isArray(result) ? result.at(-1) : result;
+  if (!isObject(header) || !('fieldCount' in header) || typeof header.serverStatus !== 'number')
+    return undefined;
+  if (header.serverStatus & SERVER_STATUS_IN_TRANS) return undefined;
+  return new CommitUnknownError(
+    'A statement ended the transaction by itself, as DDL or COMMIT in a stored procedure does. What was ' +
+      'written before it may have committed.',
+  );
 }
 
 function isConflict(error: unknown): boolean {

@@ -4,9 +4,9 @@ import { expected } from '../../core/misuse.js';
 import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver, Guard } from '../../transactions/driver.js';
-import { CommitUnknownError, rolledBack } from '../../transactions/errors.js';
+import { rolledBack, type CommitUnknownError } from '../../transactions/errors.js';
 import { routed } from '../../transactions/router.js';
-import { mysqlBegin, mysqlRules } from '../databases/mysql.js';
+import { earlyCommitIn, mysqlBegin, mysqlRules } from '../databases/mysql.js';
 import { cancelStatement, destroyConnection, type CoreConnection } from './cancel.js';
 
 /**
@@ -21,8 +21,6 @@ export type MysqlHandle = Pick<Pool, 'query' | 'execute'>;
 
 type Send = (query: string | { readonly sql: string }, values?: unknown) => Promise<[unknown, unknown]>;
 type Sender = Record<keyof MysqlHandle, Send>;
-
-const SERVER_STATUS_IN_TRANS = 1;
 
 /**
  * The driver for a mysql2 pool.
@@ -134,15 +132,9 @@ class Session {
     this.connection.release();
   }
 
-  /** The text of a CALL or an EXECUTE doesn't show that it commits, but the status in its answer does. */
   private readonly checkAnswer = (answer: [unknown, unknown]): [unknown, unknown] => {
-    const [result] = answer;
-    const header: unknown = Array.isArray(result) ? result.at(-1) : result;
-    if (!isObject(header) || header.constructor?.name !== 'ResultSetHeader') return answer;
-    if (Number(header.serverStatus) & SERVER_STATUS_IN_TRANS) return answer;
-    throw (this.endedEarly = new CommitUnknownError(
-      'A statement ended the transaction by itself, as DDL or COMMIT in a stored procedure does. What was ' +
-        'written before it may have committed.',
-    ));
+    const earlyCommit = earlyCommitIn(answer[0]);
+    if (earlyCommit) throw (this.endedEarly = earlyCommit);
+    return answer;
   };
 }

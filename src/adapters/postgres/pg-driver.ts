@@ -101,7 +101,7 @@ function leavesConnectionFit(commitError: unknown): boolean {
  * While a client is checked out the pool doesn't listen, and a killed connection would end the process. That
  * news may be in the very packet that made the client ready, so listening can't wait for a promise.
  */
-function checkOut(pool: Pool, onError: (error: unknown) => void): Promise<PoolClient> {
+export function checkOut(pool: Pool, onError: (error: unknown) => void): Promise<PoolClient> {
   return new Promise((resolve, reject) => {
     pool.connect((error, client) =>
       client && !error ? resolve(client.on('error', onError)) : reject(error),
