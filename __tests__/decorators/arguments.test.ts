@@ -56,7 +56,7 @@ describe.each<[string, (call: Call) => ContextManager | ContextManager[]]>([
       bank.rows(...GIVEN).next().value,
       (await bank.laterRows(...GIVEN).next()).value,
       await firstValueFrom(bank.live(...GIVEN)),
-      await wrap(factory, (...names: string[]) => names)(...GIVEN),
+      wrap(factory, (...names: string[]) => names)(...GIVEN),
     ];
     expect(results).toEqual(results.map(() => GIVEN));
   });

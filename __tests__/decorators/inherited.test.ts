@@ -54,14 +54,14 @@ test("an inherited method keeps its metadata, and its own decorators go inside t
   class Controller {
     @withContext((call) => noting({ ...call, name: 'inner' })) async find() {}
   }
-  Reflect.defineMetadata('path', '/a', Reflect.get(Controller.prototype, 'find') as object);
+  Reflect.defineMetadata('path', '/a', Reflect.get(Controller.prototype, 'find'));
   @withContext(noting, { inherited: true })
   class Users extends Controller {}
 
   await new Users().find();
   await new Controller().find();
   expect(seen).toEqual(['Users.find', 'Users.inner', 'Controller.inner']);
-  expect(Reflect.getMetadata('path', Reflect.get(Users.prototype, 'find') as object)).toBe('/a');
+  expect(Reflect.getMetadata('path', Reflect.get(Users.prototype, 'find'))).toBe('/a');
 });
 
 test.each([

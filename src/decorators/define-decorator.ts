@@ -8,7 +8,7 @@ import { isDecoratorUse, missingParentheses } from './dialects.js';
 import { checkFactory } from './layer.js';
 import { layerDecorator } from './layer-decorator.js';
 import { SELECTION_OPTIONS } from './selection.js';
-import type { CallAt, Decorator, Selection, SelectionAt, StoredDecorator } from './types.js';
+import type { CallAt, DecoratorNeeding, Selection, SelectionAt, StoredDecorator } from './types.js';
 import type { Contexts } from './with-context.js';
 
 /**
@@ -29,14 +29,14 @@ export interface DefinedDecorator<Needed extends Call, Args extends unknown[], M
   ): Checked<T, C, D, Needed, Made>;
 }
 
-type Checked<T, C, D, Needed extends Call, Made> = Decorator<
+type Checked<T, C, D, Needed extends Call, Made> = DecoratorNeeding<
   T,
   C,
   D,
+  Needed,
   IsAsync<Made>,
   Substitute<Made, undefined>,
-  'This decorator can suppress errors: add undefined to the result type',
-  Needed
+  'This decorator can suppress errors: add undefined to the result type'
 >;
 
 /**

@@ -101,40 +101,43 @@ type NoObservable = WhenMethodReturns<never, undefined> &
  */
 export type StoredDecorator = (target: unknown, context?: unknown, descriptor?: unknown) => undefined;
 
-type CheckCall<T, C, D, Needed extends Call, Next> = Call extends Needed
-  ? Next
-  : Returns<SelfOf<T, C>> extends Returns<Needed['self']>
-    ? Returns<ArgsOf<MethodOf<T, C, D>>> extends Returns<Needed['args']>
-      ? Next
-      : { error: 'This decorator needs a method with other parameters'; needs: Needed['args'] }
-    : { error: 'This decorator needs public members that the class lacks'; needs: Needed['self'] };
-
-/**
- * `Given` is what the call may give in place of the method's result, and `Fix` what to do if it doesn't fit.
- * `Needed` is the `Call` that the factory was written for.
- */
-export type Decorator<
-  T,
-  C,
-  D,
-  Async = false,
-  Given = never,
-  Fix = never,
-  Needed extends Call = Call,
-> = unknown extends T
+/** `Given` is what the call may give in place of the method's result, and `Fix` what to do if it doesn't fit. */
+export type Decorator<T, C, D, Async = false, Given = never, Fix = never> = unknown extends T
   ? StoredDecorator
   : NoObservable &
-      ((
-        target: T,
-        context?: C,
-        descriptor?: D,
-      ) => CheckCall<
+      ((target: T, context?: C, descriptor?: D) => CheckResult<MethodOf<T, C, D>, Async, Given, Fix>);
+
+type CheckResult<Method, Async, Given, Fix> = CheckAsync<Method, Async, CheckSubstitute<Method, Given, Fix>>;
+
+type CheckArgs<Method, Needed, Next> = readonly unknown[] extends Needed
+  ? Next
+  : Returns<ArgsOf<Method>> extends Returns<Needed>
+    ? Next
+    : { error: 'This decorator needs a method with other parameters'; needs: Needed };
+
+/** Overloads, so that a member may have the class's type parameter. The last matches whatever is no `Self`. */
+interface WhenSelfIs<T, C, D, Self, Verdict> {
+  (method: unknown, context: { kind: 'method'; access: { get(object: Self): unknown } }): Verdict;
+  (target: Self, name: string | symbol, descriptor: object): Verdict;
+  (target: { prototype: Self }, context?: { kind: 'class' }): Verdict;
+  (
+    target: T,
+    context?: C,
+    descriptor?: D,
+  ): { error: 'This decorator needs public members that the class lacks'; needs: Self };
+}
+
+/** A {@link Decorator} whose factory was written for the call `Needed`. */
+export type DecoratorNeeding<T, C, D, Needed extends Call, Async, Given, Fix> = unknown extends T
+  ? StoredDecorator
+  : NoObservable &
+      WhenSelfIs<
         T,
         C,
         D,
-        Needed,
-        CheckAsync<MethodOf<T, C, D>, Async, CheckSubstitute<MethodOf<T, C, D>, Given, Fix>>
-      >);
+        Needed['self'],
+        CheckArgs<MethodOf<T, C, D>, Needed['args'], CheckResult<MethodOf<T, C, D>, Async, Given, Fix>>
+      >;
 
 /** The decorator for the context, or list of contexts, `M`. */
 export type DecoratorFor<T, C, D, M, Fallback = undefined> = Decorator<

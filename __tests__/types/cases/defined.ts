@@ -2,7 +2,18 @@ import { locked, Mutex, timed, withContext } from 'context-decorators';
 import type { Transactions } from 'context-decorators/transactions';
 import { of } from 'rxjs';
 import { plain, typeOf, work } from './given.js';
-import { atomic, byId, guarded, ignoring, named, perKey, perName, stored, watched } from './library.js';
+import {
+  atomic,
+  byId,
+  guarded,
+  ignoring,
+  named,
+  perKey,
+  perName,
+  stored,
+  tagged,
+  watched,
+} from './library.js';
 
 declare const mutex: Mutex;
 
@@ -61,6 +72,12 @@ export class ShopOrders extends Orders<{ id: string }, Date> {
   async cancel() {}
 }
 
+export class Owned<Owner extends { id: string }> {
+  constructor(readonly owner: Owner) {}
+
+  @tagged() work() {}
+}
+
 export class Refused {
   constructor(readonly db: Transactions) {}
 
@@ -100,7 +117,15 @@ export class PrivateDatabase {
 // @ts-expect-error This decorator needs public members that the class lacks
 @atomic()
 export class NoDatabase {
-  async place() {}
+  // @ts-expect-error This decorator needs public members that the class lacks
+  @atomic() async place() {}
+}
+
+export class OtherDatabase {
+  readonly db = new Map();
+
+  // @ts-expect-error This decorator needs public members that the class lacks
+  @atomic() async place() {}
 }
 
 // @ts-expect-error Type '"plcae"' is not assignable

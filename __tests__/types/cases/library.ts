@@ -13,7 +13,7 @@ import type { TransactionOptions, Transactions } from 'context-decorators/transa
 
 export const atomic = defineDecorator(
   'atomic',
-  ({ self }: Call<{ db: Transactions }>, options: TransactionOptions = {}) => self.db.transaction(options),
+  ({ self }: Call<{ db: Transactions }>, options?: TransactionOptions) => self.db.transaction(options),
 );
 
 export const perKey = defineDecorator('perKey', (call, key: (call: Call) => string) => lock(key(call)));
@@ -42,3 +42,7 @@ export const guarded = defineDecorator('guarded', (_call, mutex: Mutex, ms: numb
 
 export const stored = atomic({ retries: 1 });
 export const perName = () => perKey(({ name }) => name);
+
+export const tagged = defineDecorator('tagged', ({ self }: Call<{ owner: { id: string } }>) =>
+  nullContext(self.owner.id),
+);
