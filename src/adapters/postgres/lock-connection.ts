@@ -249,8 +249,9 @@ export class LockConnection {
     const results = await this.untilClosed(
       this.client.query<(string | number | null)[]>({ text, rowMode: 'array' }),
     );
-    const [last] = [results].flat().slice(-1);
-    return last.rows.flat().map((value) => String(value ?? ''));
+    // pg gives a list of results for several statements.
+    const [{ rows }] = ([] as (typeof results)[]).concat(results).slice(-1);
+    return rows.length > 0 ? rows[0].map((value) => String(value ?? '')) : [];
   }
 
   private limited<T>(pending: Promise<T>): Promise<T> {
