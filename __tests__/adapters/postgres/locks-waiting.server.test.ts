@@ -1,6 +1,7 @@
 /** The provider itself, without the queue that `lock` puts in front. Each provider stands for a process. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import os from 'node:os';
 import { join } from 'node:path';
@@ -11,7 +12,7 @@ import { PostgresLocks } from 'context-decorators/postgres';
 import { Client, Pool, type PoolConfig } from 'pg';
 import { blockEventLoop } from '../../locking/contract-tools.js';
 import { releasedBundle } from '../../support/released.js';
-import { bundle, runScript } from '../../support/scripts.js';
+import { bundle, root, runScript } from '../../support/scripts.js';
 import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../../support/servers-cleanup.js';
 import { startProxy } from '../../support/servers-proxy.js';
 import { sharedDatabase, type SharedDatabase } from '../../support/servers-shared.js';
@@ -165,7 +166,7 @@ describe.each(['PostgreSQL', 'PgBouncer'] as const)('waiting on %s', (server) =>
   test("the holder may build an index concurrently, which waits for a waiter's snapshot", async () => {
     await admin.query(`CREATE TABLE "${server}" (n int)`);
     const holder = await take(newProcess({ heartbeatMs: 50 }));
-    const turn = waitFor(newProcess({ checkMs: 20, heartbeatMs: 50 }));
+    const turn = waitFor(newProcess({ checkMs: 20, heartbeatMs: 50, silenceMs: 600_000, blockMs: 600_000 }));
     await reaches(WAITERS, 1);
     await admin.query(`CREATE INDEX CONCURRENTLY ON "${server}" (n)`);
     await holder.release();
@@ -273,6 +274,19 @@ describe('a wait', () => {
     await expect(turn).rejects.toThrow("PostgreSQL didn't answer");
   });
 
+  test("that was long gives no lease until the server has heard that it's accepted", async () => {
+    const network = await closedAfterTest(startProxy(postgres));
+    const holder = await take(newLocks());
+    const limits = { checkMs: 60_000, silenceMs: 500 };
+    const turn = waitFor(newLocks({ connectionString: network.url }, { limits }));
+    await reaches(WAITERS, 1);
+    await admin.query('SELECT pg_sleep(0.11)');
+    network.holdBack('requests');
+    await holder.release();
+    await expect(turn).rejects.toThrow("PostgreSQL didn't answer");
+    await reaches(LOCKS, 0);
+  });
+
   test('rejects when the server is gone', async () => {
     const network = await startProxy(postgres);
     await take(newLocks());
@@ -311,6 +325,19 @@ describe('a lease', () => {
     const confirming = lease.confirm?.();
     network.letThrough();
     await expect(confirming).rejects.toMatchObject({ code: '57P01' });
+  });
+
+  test('is found by the query in the docs, with its waiters', async () => {
+    await take(newLocks(), 'report');
+    void waitFor(newLocks({ application_name: 'shop' }), 'report');
+    await reaches(WAITERS, 1);
+    const page = readFileSync(join(root, 'docs', 'postgres-locks.md'), 'utf8');
+    const { rows } = await admin.query(/SELECT granted[^`]+/.exec(page)?.[0] ?? '');
+    const label = `${HOST}:${process.pid}`;
+    expect(rows).toMatchObject([
+      { granted: true, application_name: `locks@${label}`, process: label },
+      { granted: false, application_name: 'shop', process: label },
+    ]);
   });
 
   test('of another program is named by its backend', async () => {
@@ -356,15 +383,8 @@ describe('connections', () => {
   });
 
   test('three processes on one key all finish behind a PgBouncer with a pool of 3', async () => {
-    const bouncer = await startPgBouncer(postgres);
+    const bouncer = await startPgBouncer(postgres, { default_pool_size: 3 });
     afterThisTest(() => bouncer.stop());
-    // Of its default pool of 20, these leave 3.
-    for (let i = 0; i < 17; i++) {
-      const client = new Client(bouncer.url);
-      await client.connect();
-      afterThisTest(() => client.end());
-      await client.query('BEGIN');
-    }
     const queries = new Pool({ connectionString: bouncer.url, query_timeout: 5000 });
     afterThisTest(() => queries.end());
     await admin.query('CREATE TABLE counter AS SELECT 0 AS n');
