@@ -3,37 +3,35 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
-import { Client } from 'pg';
+import { Pool } from 'pg';
 import { bundle } from '../support/scripts.js';
 import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../support/servers-cleanup.js';
 import { connect, CREATE_COUNTER, type ClientName } from '../support/servers-clients.js';
-import {
-  eventually,
-  startPgBouncer,
-  startPostgres,
-  startRedis,
-  type RedisServer,
-} from '../support/servers.js';
-import { attempt, holding, isFree } from './contract-tools.js';
+import { sharedDatabase } from '../support/servers-shared.js';
+import { eventually, startPgBouncer, startRedis, type RedisServer } from '../support/servers.js';
+import { isFullRun, sized } from '../support/size.js';
+import { ADVISORY_LOCKS, advisoryWaiters, attempt, holding, isFree, redisWaiters } from './contract-tools.js';
 import type { Job } from './contract-worker.js';
 
 const urls = { Redis: '', PostgreSQL: '', PgBouncer: '' };
 let script: string;
 let redis: RedisServer;
-let admin: Client;
+let admin: Pool;
 
 beforeAll(async () => {
   script = await bundle(join(__dirname, 'contract-worker.ts'));
-  const postgres = await shared(startPostgres());
+  const postgres = await sharedDatabase('postgres');
   redis = await shared(startRedis());
   urls.Redis = redis.url;
   urls.PostgreSQL = postgres.url;
   urls.PgBouncer = (await shared(startPgBouncer(postgres))).url;
-  admin = new Client(postgres.url);
-  await admin.connect();
+  admin = new Pool({ connectionString: postgres.url });
   afterThisFile(() => admin.end());
   await admin.query(CREATE_COUNTER);
 });
+
+const INCREMENTS = sized(50, 250);
+const NO_GAPS = 'keep its queue full, with no gaps';
 
 async function startWorker(client: ClientName, url: string, job: Job, ttlMs = 10_000) {
   const child = spawn(
@@ -63,62 +61,111 @@ async function startHolder(client: ClientName, url: string, ttlMs?: number) {
   return { ...worker, token: await worker.nextLine() };
 }
 
-describe.each([
+const SETUPS = [
   ['Redis', ['ioredis', 'node-redis', 'ioredis', 'node-redis']],
   ['PostgreSQL', ['pg', 'pg', 'pg', 'pg']],
   ['PgBouncer', ['pg', 'pg', 'pg', 'pg']],
-] as const)('on %s', (server, clients) => {
-  const [client] = clients;
+] as const;
 
-  async function countInFourProcesses(job: Job) {
-    const counter = await closedAfterTest(connect(client, urls[server]));
-    await counter.write(0);
-    const workers = await Promise.all(clients.map((name) => startWorker(name, urls[server], job)));
-    for (const worker of workers) worker.stop();
-    expect(await Promise.all(workers.map(({ exit }) => exit))).toEqual([0, 0, 0, 0]);
-    return counter.read();
-  }
+// contract.server.test.ts covers PgBouncer in every run.
+describe.each(SETUPS.filter(([server]) => isFullRun || server !== 'PgBouncer'))(
+  'on %s',
+  (server, clients) => {
+    const [client] = clients;
 
-  test('four processes that each read and write a counter 250 times reach exactly 1000', async () => {
-    expect(await countInFourProcesses('count under the lock')).toBe(1000);
-  }, 180_000);
+    async function countInFourProcesses(job: Job) {
+      const counter = await closedAfterTest(connect(client, urls[server]));
+      await counter.write(0);
+      const workers = await Promise.all(clients.map((name) => startWorker(name, urls[server], job)));
+      for (const worker of workers) worker.stop();
+      expect(await Promise.all(workers.map(({ exit }) => exit))).toEqual([0, 0, 0, 0]);
+      return counter.read();
+    }
 
-  test('without the lock, they lose updates', async () => {
-    expect(await countInFourProcesses('count without the lock')).toBeLessThan(1000);
-  });
+    test('four processes that each read and write a counter lose no update', async () => {
+      expect(await countInFourProcesses('count under the lock')).toBe(4 * INCREMENTS);
+    }, 180_000);
 
-  test.each(['keep its queue full', 'keep its queue full, with no gaps'] as const)(
-    'a second process gets its turns, while the first is told to %s',
-    async (job) => {
+    // It tests the test above.
+    if (isFullRun)
+      test('without the lock, they lose updates', async () => {
+        expect(await countInFourProcesses('count without the lock')).toBeLessThan(4 * INCREMENTS);
+      });
+
+    // contract-turns.server.test.ts covers the second job in every run.
+    test.each(sized<Job[]>([NO_GAPS], [NO_GAPS, 'keep its queue full']))(
+      'a second process gets its turns, while the first is told to %s',
+      async (job) => {
+        const { provider } = await closedAfterTest(connect(client, urls[server]));
+        const worker = await startWorker(client, urls[server], job);
+        worker.go();
+        expect(await worker.nextLine()).toBe('busy');
+        for (let turn = 0; turn < sized(2, 5); turn++) {
+          await eventually(async () => !(await isFree('key', provider)));
+          expect(await attempt('key', { provider })).toBe('ran');
+        }
+        worker.stop();
+        expect(await worker.exit).toBe(0);
+      },
+    );
+
+    test('a holder that is killed frees its lock', async () => {
       const { provider } = await closedAfterTest(connect(client, urls[server]));
-      const worker = await startWorker(client, urls[server], job);
-      worker.go();
-      expect(await worker.nextLine()).toBe('busy');
-      for (let turn = 0; turn < 5; turn++) {
-        await eventually(async () => !(await isFree('key', provider)));
-        expect(await attempt('key', { provider })).toBe('ran');
-      }
-      worker.stop();
-      expect(await worker.exit).toBe(0);
-    },
-  );
+      const holder = await startHolder(client, urls[server], 1000);
+      expect(await isFree('key', provider)).toBe(false);
+      holder.signal('SIGKILL');
+      expect(await holder.exit).toBe('SIGKILL');
+      if (server === 'Redis') expect(Number(await redis.cli('pttl', 'lock:key'))).toBeLessThanOrEqual(1000);
+      expect(await attempt('key', { provider })).toBe('ran');
+    });
 
-  test('a holder that is killed frees its lock', async () => {
-    const { provider } = await closedAfterTest(connect(client, urls[server]));
-    const holder = await startHolder(client, urls[server], 1500);
-    expect(await isFree('key', provider)).toBe(false);
-    holder.signal('SIGKILL');
-    expect(await holder.exit).toBe('SIGKILL');
-    if (server === 'Redis') expect(Number(await redis.cli('pttl', 'lock:key'))).toBeLessThanOrEqual(1500);
-    expect(await attempt('key', { provider })).toBe('ran');
-  });
-});
+    /** This process holds the key, a worker waits for it, and another provider here waits behind the worker. */
+    async function workerInQueue(ttlMs?: number) {
+      const untilWaiting = (count: number) =>
+        eventually(
+          async () => (await (server === 'Redis' ? redisWaiters(redis) : advisoryWaiters(admin))) === count,
+        );
+      const open = () => closedAfterTest(connect(client, urls[server]));
+      const holder = await holding('key', { provider: (await open()).provider });
+      const worker = await startWorker(client, urls[server], 'hold', ttlMs);
+      worker.go();
+      await untilWaiting(1);
+      const behind = holding('key', { provider: (await open()).provider });
+      await untilWaiting(2);
+      return { holder, worker, behind };
+    }
+
+    // Behind a pooler, waiters poll.
+    if (server !== 'PgBouncer')
+      test('a waiter that is killed as the key is released leaves it to the next', async () => {
+        const { holder, worker, behind } = await workerInQueue(1000);
+        worker.signal('SIGKILL');
+        expect([await holder.finish(), await (await behind).finish()]).toEqual(['ran', 'ran']);
+      });
+
+    if (server === 'Redis') {
+      test("a waiter that is paused as the key is handed to it doesn't run beside the next", async () => {
+        const { holder, worker, behind } = await workerInQueue(600);
+        worker.signal('SIGSTOP');
+        await holder.finish();
+        const next = await behind;
+        worker.signal('SIGCONT');
+        await eventually(async () => (await redisWaiters(redis)) === 1);
+        expect(await next.finish()).toBe('ran');
+        expect(BigInt(await worker.nextLine())).toBeGreaterThan(next.token);
+        worker.stop();
+        expect([await worker.nextLine(), await worker.exit]).toEqual(['ran', 0]);
+        expect(await redis.cli('exists', 'lock:key')).toBe('0');
+      });
+    }
+  },
+);
 
 test.each(['ioredis', 'node-redis'] as const)(
   "a holder paused past its TTL learns of its loss, and leaves its successor's lock alone (%s)",
   async (client) => {
     const { provider } = await closedAfterTest(connect(client, urls.Redis));
-    const paused = await startHolder(client, urls.Redis, 1000);
+    const paused = await startHolder(client, urls.Redis, 600);
     paused.signal('SIGSTOP');
     const successor = await holding('key', { provider });
     expect(successor.token).toBeGreaterThan(BigInt(paused.token));
@@ -136,7 +183,7 @@ test.each(['PostgreSQL', 'PgBouncer'] as const)(
   async (server) => {
     const { provider } = await closedAfterTest(connect('pg', urls[server]));
     const first = await startHolder('pg', urls[server]);
-    await admin.query(`SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory'`);
+    await admin.query(`SELECT pg_terminate_backend(pid) FROM ${ADVISORY_LOCKS}`);
     expect(await first.nextLine()).toBe('aborted: LockLostError');
 
     const successor = await holding('key', { provider });

@@ -1,7 +1,9 @@
 import { once } from 'node:events';
 import { currentSignal, fencingToken, lock, within, type LockProvider } from 'context-decorators';
+import type { Pool } from 'pg';
 import { gate } from '../support/gate.js';
 import { afterThisTest } from '../support/servers-cleanup.js';
+import type { RedisServer } from '../support/servers.js';
 
 type Options = Parameters<typeof lock>[1];
 
@@ -49,6 +51,19 @@ export async function holding(key: string | string[], options: Options) {
       return call.catch((thrown: unknown) => thrown);
     },
   };
+}
+
+/** How many wait in Redis for 'key'. */
+export async function redisWaiters(redis: RedisServer) {
+  return (await redis.cli('-c', 'get', 'lock:key')).split('\n').length - 1;
+}
+
+export const ADVISORY_LOCKS = `pg_locks WHERE locktype = 'advisory'
+  AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`;
+
+/** How many wait in this database for any key. */
+export async function advisoryWaiters(admin: Pool) {
+  return (await admin.query(`SELECT FROM ${ADVISORY_LOCKS} AND NOT granted`)).rows.length;
 }
 
 export function blockEventLoop(ms: number) {

@@ -12,7 +12,9 @@ import {
   type LockProvider,
 } from 'context-decorators';
 import { connect, type ClientName, type Connection } from '../support/servers-clients.js';
+import { sized } from '../support/size.js';
 
+const INCREMENTS = sized(50, 250);
 const [client, url, job, ttlMs] = process.argv.slice(2);
 const input = createInterface(process.stdin);
 let hasBeenStopped = false;
@@ -70,10 +72,10 @@ function withoutGaps(provider: LockProvider): LockProvider {
 
 const jobs = {
   async 'count under the lock'(replica: Replica) {
-    for (let i = 0; i < 250; i++) await replica.lockedIncrement();
+    for (let i = 0; i < INCREMENTS; i++) await replica.lockedIncrement();
   },
   async 'count without the lock'(replica: Replica) {
-    for (let i = 0; i < 250; i++) await replica.increment();
+    for (let i = 0; i < INCREMENTS; i++) await replica.increment();
   },
   'keep its queue full': (replica: Replica) => replica.keepQueueFull(),
   async 'keep its queue full, with no gaps'({ connection }: Replica) {

@@ -58,7 +58,7 @@ export function lockContract(newProvider: () => Promise<LockProvider | undefined
 
   test('a waiter that times out leaves the holder its lock, and the next waiter its turn', async () => {
     const holder = await holding('key', { provider });
-    const impatient = attempt('key', { provider: rival, timeoutMs: 500 });
+    const impatient = attempt('key', { provider: rival, timeoutMs: 300 });
     const patient = attempt('key', { provider: rival });
     expect(await impatient).toBe('LockTimeoutError');
     expect(await isFree('key', await newProvider())).toBe(false);
