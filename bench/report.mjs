@@ -8,10 +8,10 @@ function median(numbers) {
 }
 
 /** A ratio is taken within each round, so that a machine that drifts affects both sides alike. */
-export function summarise({ row, methods, times }, major) {
+export function summarise({ row, methods, times }) {
   const ratios = times.map(({ ours, rival }) => ours / rival);
   const ratio = median(ratios);
-  const target = major >= (row.targetNode ?? 0) ? row.target : undefined;
+  const { target } = row;
   return {
     row,
     methods,
@@ -26,6 +26,9 @@ export function summarise({ row, methods, times }, major) {
 }
 
 const digits = (value) => (value >= 100 ? Math.round(value).toLocaleString('en') : value.toPrecision(3));
+
+const markdown = (head, lines) =>
+  [head, head.map(() => '---'), ...lines].map((cells) => `| ${cells.join(' | ')} |`);
 
 export function table({ version, rounds, heapGrowth, results }) {
   const lines = results.map(({ row, methods, ratio, target, isMissed, lowest, highest, ours, rival }) => [
@@ -44,19 +47,35 @@ export function table({ version, rounds, heapGrowth, results }) {
           `The heap changed by ${(heapGrowth / 1000).toFixed(0)} kB over 10,000,000 calls${heapGrowth > 1e6 ? ': **not flat**' : ''}.`,
           '',
         ];
-  return [
-    `### Node ${version.slice(1)}, ${rounds} rounds`,
-    '',
-    ...[head, head.map(() => '---'), ...lines].map((cells) => `| ${cells.join(' | ')} |`),
-    '',
-    ...heap,
-  ].join('\n');
+  return [`### Node ${version.slice(1)}, ${rounds} rounds`, '', ...markdown(head, lines), '', ...heap].join(
+    '\n',
+  );
 }
 
-export function writeDocs(runs) {
+export function processesTable(results) {
+  const lines = results.map(({ figure, server, load, ours, rival, isMet }) => [
+    figure.name,
+    server.name,
+    load.name,
+    digits(ours),
+    `${figure.atMost ? `at most ${figure.atMost}` : `at least ${figure.atLeast}`}${isMet ? '' : ' **missed**'}`,
+    `${digits(rival)} (${server.of})`,
+  ]);
+  const head = ['figure', 'server', 'load', 'ours', 'target', 'theirs'];
+  return ['### Four processes on one key', '', ...markdown(head, lines), ''].join('\n');
+}
+
+export function writeDocs(runs, processes) {
   const page = new URL('../docs/performance.md', import.meta.url);
   const machine = `Machine: ${cpus().length} cores of ${cpus()[0].model.trim()}, ${type()}.`;
-  const figures = ['<!-- figures -->', machine, '', ...runs.map(table), '<!-- /figures -->'].join('\n');
+  const figures = [
+    '<!-- figures -->',
+    machine,
+    '',
+    ...runs.map(table),
+    processesTable(processes),
+    '<!-- /figures -->',
+  ].join('\n');
   writeFileSync(
     page,
     readFileSync(page, 'utf8').replace(/<!-- figures -->.*<!-- \/figures -->/s, () => figures),

@@ -1,6 +1,8 @@
+import { NAME as PROCESSES } from './processes/rows.mjs';
+
 /**
  * What is compared. A contender is `file:export` under contenders/. Each row is measured with one method and
- * with 50, unless `methods` says otherwise. A row with no target is there for scale.
+ * with 50, unless `methods` says otherwise. A row with no target is there for scale. `--only` matches `work` or `group`.
  */
 export const rows = [
   { work: 'sync method', ours: 'methods:sync', rival: 'methods:syncMinimal', of: 'minimal', target: 1.2 },
@@ -65,13 +67,13 @@ export const rows = [
     of: 'nestjs-cls runWith',
     target: 1,
   },
-  { work: 'Mutex, free', ours: 'locks:mutex', rival: 'locks:asyncMutex', of: 'async-mutex', target: 0.35 },
+  { work: 'Mutex, free', ours: 'locks:mutex', rival: 'locks:asyncMutex', of: 'async-mutex', target: 0.3 },
   {
     work: 'Mutex, 1,000 waiters',
     ours: 'locks:mutex',
     rival: 'locks:asyncMutex',
     of: 'async-mutex',
-    target: 0.35,
+    target: 0.3,
     callers: 1000,
   },
   {
@@ -86,19 +88,19 @@ export const rows = [
     ours: 'locks:keyed',
     rival: 'locks:asyncLock',
     of: 'async-lock',
-    target: 0.9,
+    target: 1,
     callers: 1000,
   },
   {
     work: 'keyed lock, re-entrant, free',
     ours: 'locks:reentrant',
-    rival: 'locks:asyncLock',
-    of: 'async-lock',
-    target: 1.5,
-    targetNode: 24,
+    rival: 'locks:asyncLockReentrant',
+    of: 'async-lock with AsyncLocalStorage',
+    target: 0.9,
   },
   {
     work: 'Redis lock, free',
+    group: PROCESSES,
     ours: 'redis:ours',
     rival: 'redis:redisSemaphore',
     of: 'redis-semaphore',

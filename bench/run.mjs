@@ -1,6 +1,7 @@
 /**
  * npm run bench -- [--node <path>]... [--rounds 5] [--only <pattern>] [--write]
  *
+ * `--only processes` runs just the locks across processes, in about two minutes. They run once, on the first Node.
  * `--write` puts the figures and the chart in docs/performance.md.
  */
 import { execFile } from 'node:child_process';
@@ -8,7 +9,9 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { build } from 'esbuild';
-import { summarise, table, writeDocs } from './report.mjs';
+import { measureProcesses } from './processes/measure.mjs';
+import { NAME as PROCESSES } from './processes/rows.mjs';
+import { processesTable, summarise, table, writeDocs } from './report.mjs';
 import { rows } from './rows.mjs';
 
 const { values: options } = parseArgs({
@@ -20,7 +23,8 @@ const { values: options } = parseArgs({
   },
 });
 const rounds = Number(options.rounds);
-const chosen = rows.filter(({ work }) => new RegExp(options.only ?? '', 'i').test(work));
+const isChosen = (name) => new RegExp(options.only ?? '', 'i').test(name);
+const chosen = rows.filter(({ work, group = work }) => isChosen(work) || isChosen(group));
 if (!(Number.isInteger(rounds) && rounds > 0)) throw new Error('--rounds takes a whole number above 0.');
 if (chosen.length === 0) throw new Error('--only matches no row.');
 if (options.write && options.only) throw new Error('--write needs every row: leave out --only.');
@@ -75,7 +79,7 @@ async function benchmark(node) {
   const heapGrowth = options.only
     ? undefined
     : Number(await output(node, '--expose-gc', join(here, 'heap.mjs')));
-  return { version, major, rounds, heapGrowth, results: cases.map((each) => summarise(each, major)) };
+  return { version, major, rounds, heapGrowth, results: cases.map(summarise) };
 }
 
 const servers = [];
@@ -85,7 +89,7 @@ try {
     ['redis', 'BENCH_REDIS_URL', support.startRedis],
     ['postgres', 'BENCH_DATABASE_URL', support.startPostgres],
   ]) {
-    if (!chosen.some(({ ours }) => ours.startsWith(file))) continue;
+    if (!isChosen(PROCESSES) && !chosen.some(({ ours }) => ours.startsWith(file))) continue;
     servers.push(await start());
     env[variable] = servers.at(-1).url;
   }
@@ -95,7 +99,9 @@ try {
     runs.push(await benchmark(node));
     console.log(table(runs.at(-1)));
   }
-  if (options.write) writeDocs(runs);
+  const processes = isChosen(PROCESSES) ? await measureProcesses(options.node[0], env) : undefined;
+  if (processes) console.log(processesTable(processes));
+  if (options.write) writeDocs(runs, processes);
 } finally {
   for (const server of servers) await server.stop();
 }

@@ -1,0 +1,57 @@
+/** Four processes on one key: what is run, and the targets. A contender is an export of contenders.mjs. */
+export const NAME = 'across processes';
+export const PROCESSES = 4;
+
+export const servers = [
+  { name: 'Redis', ours: 'redisLocks', rival: 'redisSemaphore', of: 'redis-semaphore' },
+  { name: 'PostgreSQL', ours: 'postgresLocks', rival: 'blockingLock', of: 'blocking lock by hand' },
+];
+
+/** Each caller asks again as soon as its turn has ended. */
+export const loads = [
+  { name: '1 caller each, 5 ms', callers: 1, turnMs: 5, seconds: 3 },
+  { name: '8 callers each, 5 ms', callers: 8, turnMs: 5, seconds: 3 },
+  { name: '1 caller each, 100 ms', callers: 1, turnMs: 100, seconds: 5 },
+];
+
+/** Calls arrive at `times` the rate that turns of `turnMs` allow, however many are waiting. */
+export const overloads = [2, 20].map((times) => ({
+  name: `offered ${times} times too much`,
+  callsPerSecond: (times * 1000) / 5 / PROCESSES,
+  turnMs: 5,
+  timeoutMs: 500,
+  seconds: 2,
+}));
+
+/**
+ * `of` gets a contender's result under one load, and `context.blocking`, the blocking lock's result under that load,
+ * and `context.bestRate`, the contender's best rate when it isn't overloaded.
+ */
+export const figures = [
+  {
+    name: "worst wait over a perfect queue's",
+    loads,
+    atMost: 2,
+    of: ({ worstWaitMs, meanTurnMs }, { load }) =>
+      worstWaitMs / ((PROCESSES * load.callers - 1) * meanTurnMs),
+  },
+  {
+    name: 'smallest share over an even one',
+    loads,
+    atLeast: 0.9,
+    of: ({ fewestTurns, turns }) => fewestTurns / (turns / PROCESSES),
+  },
+  { name: 'commands for each turn', loads, atMost: 4, of: ({ commands, turns }) => commands / turns },
+  {
+    name: "time in use over the blocking lock's",
+    loads,
+    atLeast: 0.97,
+    of: ({ inUse }, { blocking }) => inUse / blocking.inUse,
+  },
+  {
+    name: 'rate over the best rate',
+    loads: overloads,
+    atLeast: 0.9,
+    of: ({ rate }, { bestRate }) => rate / bestRate,
+  },
+];
