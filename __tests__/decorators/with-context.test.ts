@@ -223,3 +223,15 @@ test('an override is decorated only if it says so, and super runs the contexts o
   await new Derived().work();
   expect(log).toEqual(['enter derived', 'enter base', 'exit base ok', 'exit derived ok']);
 });
+
+test('a manager that throws when asked for around is not left entered', async () => {
+  const { log, manager } = recorder();
+  const strict = () => Object.defineProperty(manager('a'), 'around', { get: () => fail('no around') });
+  class Service {
+    @withContext(strict) async single() {}
+    @withContext(strict) @withContext(strict) async stacked() {}
+  }
+  await expect(new Service().single()).rejects.toThrow('no around');
+  await expect(new Service().stacked()).rejects.toThrow('no around');
+  expect(log).toEqual(['enter a', 'exit a no around']);
+});

@@ -74,15 +74,18 @@ export function singleWrapper(
     if (typeof enter !== 'function' || typeof exit !== 'function')
       return inEngine(context, call, undefined, undefined, ...arguments);
     const value = enter.call(context, call);
-    if (isThenable(value) || context.around) return inEngine(context, call, exit, value, ...arguments);
 
+    let isPlain: boolean;
     let result: unknown;
     try {
-      result = Reflect.apply(method, this, arguments);
+      isPlain = !isThenable(value) && !context.around;
+      if (isPlain) result = Reflect.apply(method, this, arguments);
       if (isThenable(result)) return exitLater(context, exit, result, call);
     } catch (error) {
       return exitWithError(context, exit, error);
     }
-    return exitWithResult(context, exit, result, call);
+    return isPlain
+      ? exitWithResult(context, exit, result, call)
+      : inEngine(context, call, exit, value, ...arguments);
   };
 }

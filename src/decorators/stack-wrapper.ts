@@ -37,10 +37,10 @@ function enterAndCall(levels: readonly Level[], given: Call, exits: Exits): unkn
     const call = copyOf(given);
     const context = factory(call) as Manager;
     const { enter, exit } = (context as Partial<Manager> | undefined) ?? {};
-    if (typeof enter !== 'function' || typeof exit !== 'function')
+    if (typeof enter !== 'function' || typeof exit !== 'function' || context.around)
       return run(context, bodyOf(method, given), call);
     const value = enter.call(context, call);
-    if ((value !== READY && isThenable(value)) || context.around) {
+    if (value !== READY && isThenable(value)) {
       return runAfterEnter(context, exit, value, bodyOf(method, given), call);
     }
     exits.push(context, exit);
