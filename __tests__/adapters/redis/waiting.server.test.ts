@@ -340,7 +340,7 @@ test("the docs' command names the holder, as holderOf does", async () => {
 
 describe('the gap for processes of version 0.1.0', () => {
   /** A lease that was handed over and is due to leave a gap, with two waiters behind it. */
-  async function beforeGap() {
+  async function beforeGap(whileHeld?: () => Promise<unknown>) {
     const open = () => openProvider('ioredis', redis.url, ONLY_WOKEN);
     const network = await closedAfterTest(startProxy(redis));
     const lease = await waitFor(
@@ -351,6 +351,7 @@ describe('the gap for processes of version 0.1.0', () => {
       waiters.push(waitFor(await open()));
       await untilListening(redis, count);
     }
+    await whileHeld?.();
     const now = performance.now.bind(performance);
     const clock = jest.spyOn(performance, 'now').mockImplementation(() => now() + 500);
     network.holdBack('replies');
@@ -375,6 +376,19 @@ describe('the gap for processes of version 0.1.0', () => {
     await lease.release();
     await (await waiters[0].lease).release();
     await waiters[1].lease;
+  });
+
+  test("a waiter that polls, and has had its turn in the gap, isn't put back in the queue", async () => {
+    const provider = await openProvider('ioredis', redis.url, { ...ONLY_WOKEN, maxConnections: 0 });
+    let turn: Promise<unknown> | undefined;
+    const { waiters, endGap } = await beforeGap(() => {
+      turn = waitFor(provider).lease.then((lease) => lease.release());
+      return untilQueued(3);
+    });
+    await turn;
+    await endGap();
+    for (const { lease } of waiters) await (await lease).release();
+    expect(await redis.cli('dbsize')).toBe('0');
   });
 
   test('if an old process takes the key, the waiters are woken to poll', async () => {

@@ -133,7 +133,10 @@ if value:sub(1, 36) ~= ARGV[1] then return 0 end
 redis.call('DEL', KEYS[1])
 return {value:sub(38)}`;
 
-/** Puts the queue ARGV[3] back, ahead of any waiter that came meanwhile. */
+/**
+ * Puts the queue ARGV[3] back, ahead of any waiter that came meanwhile. A waiter that polls is left to come back by
+ * itself: it may have had its turn in the gap, and then nothing could tell it to give up the key.
+ */
 export const CLOSE_GAP = `${QUEUE}${HAND_OVER}
 local earlier = split(ARGV[3])
 if value and not hasQueue then
@@ -141,9 +144,13 @@ if value and not hasQueue then
   return 0
 end
 for i = #earlier, 1, -1 do
-  local owner = earlier[i]:sub(1, 36)
+  local owner, channel = earlier[i]:match('(%S+) (%S+)')
   local place = placeOf(owner)
-  if owner ~= holder then table.insert(waiters, 1, place and table.remove(waiters, place) or earlier[i]) end
+  if place then
+    table.insert(waiters, 1, table.remove(waiters, place))
+  elseif owner ~= holder and channel ~= '${NO_CHANNEL}' then
+    table.insert(waiters, 1, earlier[i])
+  end
 end
 if value then save(holder) else handOver() end
 return 0`;
