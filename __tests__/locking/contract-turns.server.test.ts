@@ -75,10 +75,10 @@ describe.each(['Redis', 'PostgreSQL'] as const)('on %s', (server) => {
 
   test.each([
     ['one new process keeps its own queue', ['new']],
-    ['two new processes keep a queue on the server', ['new', 'other']],
+    ['three new processes keep a queue on the server', ['a', 'b', 'c']],
   ])('a process of version 0.1.0 gets turns, and gives turns, while %s', async (_what, names) => {
     const processes = crowd();
-    for (const name of names) processes.start(name, { callers: 2, turnMs: 10 });
+    for (const name of names) processes.start(name, { callers: 2, turnMs: 25 });
     for (const name of names) await processes.nextTurnOf(name);
     processes.start('old', { callers: 2, turnMs: 10, released: releasedBundle() });
     for (let round = 0; round < sized(2, 10); round++) {
