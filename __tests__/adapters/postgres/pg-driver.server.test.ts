@@ -1,8 +1,10 @@
-import { lock, within } from 'context-decorators';
+import { abortOn, deadline, lock, within } from 'context-decorators';
 import { pgDriver } from 'context-decorators/postgres';
-import { Client, Query, type Pool } from 'pg';
+import { Transactions } from 'context-decorators/transactions';
+import { Client, Pool, Query } from 'pg';
+import { flush } from '../../support/gate.js';
 import { eventually } from '../../support/servers.js';
-import { codesOf, fail, ignore } from '../../transactions/support/fixture.js';
+import { boom, codesOf, fail, ignore } from '../../transactions/support/fixture.js';
 import { pg, usePostgres } from '../../transactions/support/libraries.server.js';
 
 const scenario = usePostgres().scenariosOn(pg);
@@ -85,6 +87,75 @@ scenario('the handle refuses callbacks and submittables', async ({ db, tx }) => 
     const call = tx(() => db.current().query(...(args as [string])));
     await expect(call).rejects.toThrow('takes no callback, cursor or stream');
   }
+});
+
+scenario("a write whose client-side query_timeout is caught doesn't commit", async ({ db, tx, rows }) => {
+  const slowWrite = { text: "INSERT INTO notes SELECT 'a' FROM pg_sleep(0.1)", query_timeout: 10 };
+  const call = tx(() => db.current().query(slowWrite).catch(ignore));
+  await expect(call).rejects.toMatchObject({ cause: { message: 'Query read timeout' } });
+  expect(await rows()).toEqual([]);
+});
+
+scenario('a COMMIT that is cancelled from outside is unknown', async ({ tx, query }) => {
+  // A held cursor's query is run by COMMIT.
+  const cancelled =
+    'DECLARE held CURSOR WITH HOLD FOR SELECT pg_cancel_backend(pg_backend_pid()), pg_sleep(5)';
+  expect(await codesOf(tx(() => query(cancelled)))).toEqual(['ERR_COMMIT_UNKNOWN', '57014']);
+});
+
+scenario(
+  'a connection whose COMMIT meets the idle timeout is not used again',
+  async ({ library, tx, query }) => {
+    const releases: unknown[] = [];
+    library.pool.on('release', (isBroken) => releases.push(isBroken));
+    const call = codesOf(
+      tx(async () => {
+        const [{ pid }] = await query('SELECT pg_backend_pid() AS pid');
+        await query('SET LOCAL idle_in_transaction_session_timeout = 100');
+        library.network.holdBack('replies');
+        const backend = `SELECT 1 FROM pg_stat_activity WHERE pid = ${Number(pid)}`;
+        await eventually(async () => (await library.observe(backend)).length === 0);
+        void flush().then(library.network.letThrough);
+      }),
+    );
+    expect([await call, releases]).toEqual([expect.arrayContaining(['25P03']), [true]]);
+  },
+  ONE,
+);
+
+scenario(
+  'a deadline cancels the running statement, and keeps the connection',
+  async ({ library, tx, query }) => {
+    const client = await onlyClientOf(library.pool);
+    const call = tx(() => within(deadline(50), () => tx(() => query('SELECT pg_sleep(600)'))));
+    expect(await codesOf(call)).toEqual(['ERR_DEADLINE']);
+    expect((await onlyClientOf(library.pool)) === client).toBe(true);
+  },
+  ONE,
+);
+
+scenario(
+  "a cancel that comes too late never hits the connection's next user",
+  async ({ tx, query }) => {
+    for (let round = 0; round < 10; round++) {
+      const controller = new AbortController();
+      const body = () => Promise.all([query('SELECT 1'), controller.abort(boom)]);
+      await expect(within(abortOn(controller.signal), () => tx(body))).rejects.toBe(boom);
+      await query('SELECT pg_sleep(0.005)');
+    }
+  },
+  ONE,
+);
+
+scenario('on an old pg, a query config can be used outside and then inside', async ({ library }) => {
+  const { Pool: OldPool } = jest.requireActual<{ Pool: typeof Pool }>('pg-oldest');
+  const pool = new OldPool({ connectionString: library.network.url });
+  const db = new Transactions(pgDriver(pool));
+  const config = { name: 'echo', text: 'SELECT $1::text AS said' };
+  const echo = async (text: string) => (await db.current().query(config, [text])).rows[0].said;
+  const said = [await echo('a'), await within(db.transaction(), () => Promise.all([echo('b'), echo('c')]))];
+  await pool.end();
+  expect(said).toEqual(['a', ['b', 'c']]);
 });
 
 test('it takes only a pool', () => {
