@@ -138,8 +138,8 @@ describe.each(Object.entries(databases))('%s', (_name, database) => {
     expect(Math.min(seen.ending, seen.harmless)).toBeGreaterThan(10);
   }, 300_000);
 
-  // At this length, a reader that is quadratic in any of them would not finish.
-  test('long and hostile texts are read in one pass', () => {
+  // At the full size, a reader that is quadratic in any of them would not finish.
+  test('long and hostile texts are read to their end', () => {
     const units = [
       "'",
       "E'\\",

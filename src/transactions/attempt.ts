@@ -50,7 +50,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     try {
       stopTracking = this.suspended && this.manager.trackWait(this.suspended, this.method);
       this.driverCall = new DriverCall(this.manager.driver, this.transaction, this.method);
-      await this.driverCall.begin(this.guard, this.options.readOnly, this.cancellation);
+      await this.driverCall.begin(this.guard, this.options.readOnly, currentCancellation());
       return this;
     } catch (error) {
       this.cancellation.end();

@@ -37,7 +37,11 @@ export class DriverCall {
     private readonly method: string,
   ) {}
 
-  async begin(guard: Guard, readOnly: boolean | undefined, cancellation: Cancellation): Promise<void> {
+  async begin(
+    guard: Guard,
+    readOnly: boolean | undefined,
+    cancellation: Cancellation | undefined,
+  ): Promise<void> {
     const { maxWaitMs } = this.transaction.connection;
     const start: StartWait<undefined> = (resolve, reject) => {
       // Through a promise, since a driver may call back at once and a wait must not end before it has begun.

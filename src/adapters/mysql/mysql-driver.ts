@@ -1,13 +1,12 @@
 import type { Pool as CallbackPool } from 'mysql2';
-import type { Pool, PoolConnection } from 'mysql2/promise';
+import type { Pool } from 'mysql2/promise';
 import { expected } from '../../core/misuse.js';
-import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
-import type { Driver, Guard } from '../../transactions/driver.js';
-import { rolledBack, type CommitUnknownError } from '../../transactions/errors.js';
+import type { Driver } from '../../transactions/driver.js';
+import { rolledBack } from '../../transactions/errors.js';
 import { routed } from '../../transactions/router.js';
-import { earlyCommitIn, mysqlBegin, mysqlRules } from '../databases/mysql.js';
-import { cancelStatement, destroyConnection, type CoreConnection } from './cancel.js';
+import { mysqlBegin, mysqlRules } from '../databases/mysql.js';
+import { Session, type Send, type Sender } from './session.js';
 
 /**
  * mysql2's `query` and `execute`, in their promise forms. Each runs in the transaction that is current when it is
@@ -18,9 +17,6 @@ import { cancelStatement, destroyConnection, type CoreConnection } from './cance
  * await db.current().execute('DELETE FROM accounts WHERE id = ?', ['a']);
  */
 export type MysqlHandle = Pick<Pool, 'query' | 'execute'>;
-
-type Send = (query: string | { readonly sql: string }, values?: unknown) => Promise<[unknown, unknown]>;
-type Sender = Record<keyof MysqlHandle, Send>;
 
 /**
  * The driver for a mysql2 pool.
@@ -33,8 +29,13 @@ export function mysqlDriver(pool: Pool | CallbackPool): Driver<MysqlHandle> {
   return routed(mysqlConnections(pool), (router) => {
     const through =
       (method: keyof MysqlHandle): Send =>
-      async (query, values) =>
-        await (router.current() as unknown as Sender)[method](query, values);
+      (query, values) => {
+        try {
+          return (router.current() as unknown as Sender)[method](query, values);
+        } catch (error) {
+          return Promise.reject(error);
+        }
+      };
     return { query: through('query'), execute: through('execute') } as unknown as MysqlHandle;
   });
 }
@@ -50,14 +51,16 @@ export function mysqlConnections(given: Pool | CallbackPool, where = 'mysqlDrive
     rules: mysqlRules,
 
     async begin(run, options) {
-      const session = new Session(await pool.getConnection());
+      const session = await Session.checkOut(pool.pool);
       try {
         options.onConnect?.(session);
         for (const sql of mysqlBegin(options)) await session.control(sql);
         try {
-          await run(session.guarded(options.guard), (sql) => session.connection.query(sql));
+          await run(session.guarded(options.guard) as unknown as MysqlHandle, (sql) =>
+            session.send('query', sql),
+          );
         } catch (error) {
-          session.refuseIfEndedEarly();
+          session.refuseIfCommittedEarly();
           // Closing the connection rolls back too.
           if (!session.breakage) await session.control('ROLLBACK');
           throw error;
@@ -75,66 +78,4 @@ function promisePoolOf(given: Pool | CallbackPool, where: string): Pool {
   const pool: unknown = isObject(given) && 'promise' in given ? (given as CallbackPool).promise() : given;
   if (isObject(pool) && typeof pool.getConnection === 'function' && isObject(pool.pool)) return pool as never;
   throw expected(where, 'a mysql2 pool', given);
-}
-
-/** A connection, for as long as one transaction has it. */
-class Session {
-  breakage: Failure | undefined;
-  private endedEarly: CommitUnknownError | undefined;
-  private readonly core: CoreConnection & {
-    off(event: 'error', listener: (error: unknown) => void): unknown;
-  };
-  private readonly onError = (error: unknown): void => void (this.breakage ??= { error });
-
-  constructor(readonly connection: PoolConnection) {
-    this.core = connection.connection as never;
-    this.core.on('error', this.onError);
-  }
-
-  cancel(): Promise<void> {
-    return cancelStatement(this.core);
-  }
-
-  destroy(): void {
-    this.onError(new Error('The connection was closed, since it did not answer.'));
-    destroyConnection(this.core);
-  }
-
-  /** After a failed BEGIN, COMMIT or ROLLBACK, nobody knows what the connection's next user would find. */
-  async control(sql: string): Promise<void> {
-    try {
-      await this.connection.query(sql);
-    } catch (error) {
-      this.onError(error);
-      throw error;
-    }
-  }
-
-  guarded(guard: Guard): MysqlHandle {
-    const sender = this.connection as unknown as Sender;
-    const guarded =
-      (method: keyof MysqlHandle): Send =>
-      (query, values) =>
-        guard(
-          () => sender[method](query, values).then(this.checkAnswer),
-          typeof query === 'string' ? query : query.sql,
-        );
-    return { query: guarded('query'), execute: guarded('execute') } as unknown as MysqlHandle;
-  }
-
-  refuseIfEndedEarly(): void {
-    if (this.endedEarly) throw this.endedEarly;
-  }
-
-  release(): void {
-    if (this.breakage) return this.connection.destroy();
-    this.core.off('error', this.onError);
-    this.connection.release();
-  }
-
-  private readonly checkAnswer = (answer: [unknown, unknown]): [unknown, unknown] => {
-    const earlyCommit = earlyCommitIn(answer[0]);
-    if (earlyCommit) throw (this.endedEarly = earlyCommit);
-    return answer;
-  };
 }

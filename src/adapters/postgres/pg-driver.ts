@@ -63,14 +63,11 @@ export function pgDriver(pool: Pool): Driver<PgHandle> {
         onError(new Error('The connection was closed, since it did not answer.'));
         release();
       };
-      const control = async (sql: string): Promise<QueryResult> => {
-        try {
-          return await client.query(sql);
-        } catch (error) {
+      const control = (sql: string): Promise<QueryResult> =>
+        client.query(sql).catch((error: unknown) => {
           if (sql !== 'COMMIT' || !leavesConnectionFit(error)) onError(error);
           throw error;
-        }
-      };
+        });
 
       try {
         options.onConnect?.({ cancel: cancellerOf(client), destroy });
