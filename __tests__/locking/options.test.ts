@@ -1,4 +1,4 @@
-import { ContextError, lock, locked, Mutex, Semaphore, within } from 'context-decorators';
+import { ContextError, lock, locked, Mutex, ReadWriteLock, Semaphore, within } from 'context-decorators';
 import { FakeProvider } from './fake-provider.js';
 
 function defineWith(options: unknown) {
@@ -25,6 +25,13 @@ const badWaits: [unknown, string][] = [
 const badLocks: [unknown, string][] = [
   [{ reentrant: 'no' }, 'reentrant to be a boolean'],
   [{ onReleaseError: true }, 'onReleaseError to be a function'],
+  [{ minHoldMs: -1 }, 'minHoldMs to be from 0'],
+  [{ minHoldMs: Infinity }, 'minHoldMs to be from 0'],
+  [{ minHoldMs: '5' }, 'minHoldMs to be a number'],
+  [{ maxHoldMs: 0 }, 'maxHoldMs to be from 1'],
+  [{ maxHoldMs: NaN }, 'maxHoldMs to be from 1'],
+  [{ minHoldMs: 100, maxHoldMs: 50 }, 'maxHoldMs to be at least minHoldMs (100), got 50'],
+  [{ permits: 2 }, 'there is no option "permits"'],
 ];
 
 test.each<[unknown, string]>([
@@ -54,11 +61,19 @@ test.each<[unknown, string]>([...badWaits, [{ ifBusy: 'skip' }, 'got "skip"']])(
   (options, message) => {
     expect(() => new Mutex().hold(options as never)).toThrow(message);
     expect(() => new Semaphore(2).hold(options as never)).toThrow(message);
+    expect(() => new ReadWriteLock().read(options as never)).toThrow(message);
+    expect(() => new ReadWriteLock().write(options as never)).toThrow(message);
   },
 );
 
 test.each([0, -1, 1.5, NaN, Infinity, '2', undefined])('a semaphore of %p permits is refused', (permits) => {
   expect(() => new Semaphore(permits as number)).toThrow('new Semaphore: expected permits to be a');
+});
+
+test.each([0, 1.5, NaN, '1', null, 3])('a weight of %p, out of 2 permits, is refused', (weight) => {
+  expect(() => new Semaphore(2).hold({ weight: weight as number })).toThrow(
+    'Semaphore.hold: expected weight to be',
+  );
 });
 
 test('Infinity and undefined mean no limit', async () => {

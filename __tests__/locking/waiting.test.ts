@@ -8,6 +8,7 @@ import {
   LockBusyError,
   LockTimeoutError,
   Mutex,
+  ReadWriteLock,
   Semaphore,
   within,
   type AsyncContextManager,
@@ -15,6 +16,7 @@ import {
 import { flush } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
 import { FakeProvider } from './fake-provider.js';
+import { QueueingServer } from './queueing-server.js';
 import { elapse, scene, useFakeClockAndCheckForLeaks } from './scene.js';
 
 useFakeClockAndCheckForLeaks();
@@ -28,6 +30,14 @@ const holdOf =
 const kinds: Record<string, () => Hold> = {
   Mutex: () => holdOf(new Mutex()),
   'Semaphore(1)': () => holdOf(new Semaphore(1)),
+  'ReadWriteLock.write': () => {
+    const readWrite = new ReadWriteLock();
+    return (options) => readWrite.write(options);
+  },
+  'lock with a provider that waits': () => {
+    const provider = new QueueingServer().connect('ours');
+    return (options) => lock('k', { ...options, provider });
+  },
   lock: () => (options) => lock('k', options),
   'lock with reentrant: false': () => (options) => lock('k', { ...options, reentrant: false }),
   'lock with a provider': () => {

@@ -66,5 +66,10 @@ export function checkLockOptions(
   checkOptional(where, 'onReleaseError', options.onReleaseError, 'function');
   const { minHoldMs = 0, maxHoldMs = Infinity } = options;
   checkDelay(where, 'minHoldMs', minHoldMs);
-  if (maxHoldMs !== Infinity) checkDelay(where, 'maxHoldMs', maxHoldMs, Math.max(1, minHoldMs));
+  if (maxHoldMs !== Infinity) checkDelay(where, 'maxHoldMs', maxHoldMs, 1);
+  if (maxHoldMs < minHoldMs) {
+    throw new RangeError(
+      `${where}: expected maxHoldMs to be at least minHoldMs (${minHoldMs}), got ${maxHoldMs}.`,
+    );
+  }
 }

@@ -1,4 +1,14 @@
-import { lock, locked, Mutex, withContext, within, type LockProvider } from 'context-decorators';
+import {
+  limited,
+  lock,
+  locked,
+  Mutex,
+  ReadWriteLock,
+  Semaphore,
+  withContext,
+  within,
+  type LockProvider,
+} from 'context-decorators';
 import { of } from 'rxjs';
 import { typeOf, work } from './given.js';
 
@@ -7,6 +17,12 @@ declare const choice: 'wait' | 'skip';
 
 typeOf(within(lock(['a', 7, 7n]), count)).is<Promise<number>>();
 typeOf(within(new Mutex().hold(), count)).is<Promise<number>>();
+typeOf(within(new ReadWriteLock().read({ timeoutMs: 5 }), count)).is<Promise<number>>();
+typeOf(within(new Semaphore(2).hold({ weight: 2 }), count)).is<Promise<number>>();
+// @ts-expect-error 'weight' does not exist
+new Mutex().hold({ weight: 2 });
+// @ts-expect-error read-only property
+new Semaphore(2).available = 3;
 // @ts-expect-error Type '"skip"' is not assignable
 lock('a', { ifBusy: 'skip' });
 
@@ -30,6 +46,9 @@ export class Accepted<Item extends { id: string }> {
     work();
   }
   @locked() async *stream() {}
+  @locked({ minHoldMs: 5, maxHoldMs: 50 }) async bounded() {}
+  @limited({ permits: 2, key: ({ args: [item] }) => item.id }) async render(_item: Item) {}
+  @limited({ permits: 2, ifBusy: 'skip' }) async prefetch() {}
 }
 
 export class Refused {
@@ -49,6 +68,14 @@ export class Refused {
   }
   // @ts-expect-error A skipped call gives undefined
   @locked({ key: ({ name }) => name, ifBusy: choice }) async maybeSkipped(): Promise<number> {
+    work();
+  }
+  // @ts-expect-error make the method async
+  @limited({ permits: 2 }) syncLimited() {}
+  // @ts-expect-error 'permits' is missing
+  @limited({ timeoutMs: 5 }) async unlimited() {}
+  // @ts-expect-error A skipped call gives undefined
+  @limited({ permits: 2, ifBusy: 'skip' }) async skippedLimited(): Promise<number> {
     work();
   }
   // @ts-expect-error Type 'Date' is not assignable
