@@ -2,6 +2,7 @@
 import { lock, locked, Mutex, withContext, within } from 'context-decorators';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
+import { FakeDatabase } from './fake-database.js';
 import { FakeProvider } from './fake-provider.js';
 import { elapse, scene, useFakeClockAndCheckForLeaks } from './scene.js';
 
@@ -98,3 +99,15 @@ test("DeadlockError has the key, also when another call's release finds the cycl
   await finish('holder', 'first');
   expect(await failing).toMatchObject({ code: 'ERR_DEADLOCK', key: 'b' });
 });
+
+test.each(['above', 'inside'])(
+  'so has the LockLostError of a failed confirmation, with the lock %s the transaction',
+  async (order) => {
+    const provider = { tryAcquire: async () => ({ release() {}, confirm: async () => fail('gone') }) };
+    const contexts = [lock('k', { provider }), new FakeDatabase().db.transaction()];
+    const error = await errorOf(() =>
+      within(order === 'above' ? contexts : contexts.reverse(), async () => undefined),
+    );
+    expect(error).toMatchObject({ code: 'ERR_LOCK_LOST', key: 'k' });
+  },
+);

@@ -1,16 +1,21 @@
 import 'reflect-metadata';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { ScheduleModule, SchedulerRegistry } from '@nestjs/schedule';
 import { Test } from '@nestjs/testing';
+import type { LockProvider } from 'context-decorators';
+import { Redis } from 'ioredis';
 import { DigestJob, LOCKS, Mailer } from '../../examples/recipes/cron-once.legacy.js';
 import { gate } from '../support/gate.js';
-import { closedAfterTest, shared } from '../support/servers-cleanup.js';
+import { fail } from '../support/recorder.js';
+import { afterThisFile, closedAfterTest, shared } from '../support/servers-cleanup.js';
 import { connect, type ClientName } from '../support/servers-clients.js';
-import { eventually, startPostgres, startRedis } from '../support/servers.js';
+import { startPostgres, startRedis } from '../support/servers.js';
 
 const urls = { ioredis: '', pg: '' };
+let redis: Redis;
 beforeAll(async () => {
   urls.ioredis = (await shared(startRedis())).url;
+  redis = new Redis(urls.ioredis);
+  afterThisFile(() => redis.disconnect());
   urls.pg = (await shared(startPostgres())).url;
 });
 
@@ -18,11 +23,11 @@ beforeAll(async () => {
 async function startReplica(
   client: ClientName,
   url: string,
-  minimumMs: number,
   sendDigest: () => unknown,
   logged: unknown[] = [],
 ) {
-  const { provider } = await closedAfterTest(connect(client, url));
+  const connection = await closedAfterTest(connect(client, url));
+  const provider = await closedAfterTest(connection.provider as LockProvider & { close(): Promise<void> });
   const module = await Test.createTestingModule({
     imports: [ScheduleModule.forRoot()],
     providers: [
@@ -34,56 +39,67 @@ async function startReplica(
   const app = await closedAfterTest(module.createNestApplication());
   app.useLogger({ log: () => undefined, warn: () => undefined, error: (error) => logged.push(error) });
   await app.init();
-  app.get(DigestJob).minimumMs = minimumMs;
 
   const job = app.get(SchedulerRegistry).getCronJob('digest');
   expect(job.isActive).toBe(true);
   await job.stop();
   job.waitForCompletion = true;
-  return () => job.fireOnTick();
+  return { tick: () => job.fireOnTick(), provider };
 }
 
 describe.each(['ioredis', 'pg'] as const)('through %s', (client) => {
-  test('of two replicas that tick at once, one runs the job, and the next tick runs it again', async () => {
-    let sent = gate();
+  afterEach(() => redis.flushall());
+
+  test('of two replicas that tick at once, one runs the job', async () => {
+    const sent = gate();
     const send = jest.fn(() => sent);
     const replicas = [
-      await startReplica(client, urls[client], 0, send),
-      await startReplica(client, urls[client], 0, send),
+      await startReplica(client, urls[client], send),
+      await startReplica(client, urls[client], send),
     ];
-    for (const runs of [1, 2]) {
-      const ticks = replicas.map((tick) => tick());
-      await Promise.race(ticks);
-      sent.open();
-      await Promise.all(ticks);
-      expect(send).toHaveBeenCalledTimes(runs);
-      sent = gate();
-    }
+    const ticks = replicas.map(({ tick }) => tick());
+    await Promise.race(ticks);
+    sent.open();
+    await Promise.all(ticks);
+    expect(send).toHaveBeenCalledTimes(1);
   });
 
-  test.each([
-    ['skips the job within the minimum time', 3000, ['early']],
-    ['would run it again without one', 0, ['early', 'late']],
-  ])('a replica whose clock is behind %s', async (_name, minimumMs, expected) => {
+  test.each(['ended', 'failed'])('a replica whose clock is behind skips a job that has %s', async (end) => {
     const log: string[] = [];
-    const early = await startReplica(client, urls[client], minimumMs, () => log.push('early'));
-    const late = await startReplica(client, urls[client], minimumMs, () => log.push('late'));
-    const earlyTick = early();
-    await eventually(() => log.length > 0);
-    // The skew: time enough for the early replica to release its lock, if nothing keeps it.
-    await (minimumMs === 0 ? earlyTick : sleep(300));
-    await late();
-    await earlyTick;
-    expect(log).toEqual(expected);
+    const early = await startReplica(
+      client,
+      urls[client],
+      () => (log.push('early'), end === 'failed' && fail('job')),
+    );
+    const late = await startReplica(client, urls[client], () => log.push('late'));
+    await early.tick();
+    await late.tick();
+    expect(log).toEqual(['early']);
   });
 });
 
+test('Redis keeps the key for the minimum without the replica, and the tick after that runs the job', async () => {
+  const send = jest.fn();
+  const replicas = [
+    await startReplica('ioredis', urls.ioredis, send),
+    await startReplica('ioredis', urls.ioredis, send),
+  ];
+  await replicas[0].tick();
+  await replicas[0].provider.close();
+  const [key] = await redis.keys('*cron:digest');
+  expect(await redis.pttl(key)).toBeGreaterThan(20_000);
+  expect(await redis.pttl(key)).toBeLessThanOrEqual(30_000);
+  await redis.pexpire(key, 0);
+  await replicas[1].tick();
+  expect(send).toHaveBeenCalledTimes(2);
+});
+
 test('with its provider down, the job is not run, and the scheduler logs why', async () => {
-  const redis = await shared(startRedis());
+  const server = await shared(startRedis());
   const logged: unknown[] = [];
   const send = jest.fn();
-  const tick = await startReplica('ioredis', redis.url, 0, send, logged);
-  await redis.kill();
+  const { tick } = await startReplica('ioredis', server.url, send, logged);
+  await server.kill();
   await tick();
   expect(send).not.toHaveBeenCalled();
   expect(logged).toMatchObject([{ name: 'LockUnavailableError' }]);

@@ -181,6 +181,24 @@ describe.each(Object.entries(providers))('locks %s', (_name, providerFor) => {
     expect(hooks).toEqual([2]);
   });
 
+  scenario(
+    'parallel calls on one key, one under a savepoint, get a DeadlockError and no stall',
+    async (fixture) => {
+      const { tx, savepoint, hold, write, rows } = fixture;
+      const [hasKey, hasSavepoint] = [gate(), gate()];
+      const call = tx(() =>
+        Promise.all([
+          hold('a', () => (hasKey.open(), hasSavepoint.then(() => write('plain')))),
+          hasKey.then(() =>
+            savepoint(() => (hasSavepoint.open(), hold('a', () => write('under a savepoint')))),
+          ),
+        ]),
+      );
+      expect([(await codesOf(call))[0], await rows()]).toEqual(['ERR_DEADLOCK', []]);
+    },
+    { maxWaitMs: 50_000 },
+  );
+
   scenario('a transaction that ends while a branch waits for a lock leaves it free', async (fixture) => {
     const { tx, hold, write, rows } = fixture;
     const [isTaken, mayRelease] = [gate(), gate()];
@@ -216,6 +234,15 @@ describe.each(['outside the transaction', 'inside it', 'in a call that has retur
       expect((await codesOf(call))[0]).toBe('ERR_LOCK_LOST');
       expect(await fixture.rows()).toEqual([]);
     });
+
+    onPostgres(
+      'rolls back when its Redis key was deleted, before any renewal has found that out',
+      async (fixture) => {
+        const call = losing(fixture, new RedisLocks(redis, { ttlMs: 600_000 }), () => redis.flushall());
+        expect((await codesOf(call))[0]).toBe('ERR_LOCK_LOST');
+        expect(await fixture.rows()).toEqual([]);
+      },
+    );
 
     onPostgres('dooms the transaction when a blocked event loop outlasts its lease', async (fixture) => {
       const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 600);
