@@ -1,5 +1,5 @@
 /** What a lock error tells: the key, the holder and the calling code. */
-import { lock, locked, Mutex, withContext, within } from 'context-decorators';
+import { ContextVar, lock, locked, Mutex, withContext, within } from 'context-decorators';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
 import { FakeDatabase } from './fake-database.js';
@@ -73,6 +73,15 @@ test('a list names the key that it lacked, and a minimum the call that set it', 
   await new Jobs().run();
   const error = await errorOf(() => within(lock(['a', 'b', 'c'], { timeoutMs: 10 }), () => undefined));
   expect(error).toMatchObject({ key: 'b', heldBy: 'Jobs.run' });
+});
+
+test('the calling code is in the stack behind the frames of another context too', async () => {
+  const { start, finish } = scene();
+  start('holder', lock('k'));
+  await errorOf(() =>
+    within([new ContextVar('user').provide('ada'), lock('k', { ifBusy: 'throw' })], () => undefined),
+  );
+  await finish('holder');
 });
 
 test('LockUnavailableError has the key', async () => {

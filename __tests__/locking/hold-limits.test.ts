@@ -227,7 +227,7 @@ describe('a body that its runner leaves behind', () => {
     fromCallback(async (body) => {
       void Promise.resolve(body()).catch(() => undefined);
       before();
-      return 'early' as never;
+      return 'early';
     });
 
   test("stays inside the lock, with its lease's token and signal, while the manager serves another block", async () => {

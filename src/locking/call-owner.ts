@@ -2,6 +2,7 @@ import { chain } from '../core/error-chain.js';
 import { nameOf } from '../core/misuse.js';
 import { notify } from '../core/notify.js';
 import type { Call, Failure } from '../core/protocol.js';
+import { pointAtCaller } from '../core/stack.js';
 import { isObject } from '../core/thenable.js';
 import { Cancellation, currentCancellation } from '../scope/cancellation.js';
 import { lockOwnerIn, type LockOwner } from '../scope/lock-owner.js';
@@ -9,7 +10,7 @@ import { currentScope, type Scope } from '../scope/storage.js';
 import type { UnitOfWork } from '../scope/unit-of-work.js';
 import { DeadlockError } from '../scope/wait-graph.js';
 import { withTimeLimit } from '../scope/wait.js';
-import { pointAtCaller, type Refusal } from './errors.js';
+import type { Refusal } from './errors.js';
 import { nameRemoteHolder } from './holder-names.js';
 import { lockOn } from './holds.js';
 import { lossOf, type Grant, type KeyLock } from './key-lock.js';
@@ -53,7 +54,7 @@ export class CallOwner implements Owner, LockOwner {
     private readonly call: Call | undefined,
   ) {
     const scope = (this.scope = currentScope());
-    const outer = (this.outer = scope && running(lockOwnerIn(scope) as CallOwner | undefined));
+    const outer = (this.outer = scope && ownerIn(scope));
     // Unlinks those that have ended, which a job that schedules itself would pile up.
     if (outer) outer.outer = running(outer.outer);
     if (request.provider) this.cancellation = new Cancellation(currentCancellation(scope));
@@ -161,10 +162,11 @@ export class CallOwner implements Owner, LockOwner {
 
   private async giveUp(error: unknown): Promise<never> {
     const { refusal, request } = this;
-    if (error === refusal || error instanceof DeadlockError) pointAtCaller(error as Error);
+    if (error === refusal || error instanceof DeadlockError) pointAtCaller(error);
     const naming = refusal && nameRemoteHolder(refusal, request);
-    const releasing = this.release({ error })?.finally(() => naming);
-    if (releasing) await withTimeLimit(releasing, PARTING_MS, () => error);
+    const releasing = this.release({ error });
+    const parting = releasing && Promise.allSettled([releasing, naming]).then(() => releasing);
+    if (parting) await withTimeLimit(parting, PARTING_MS, () => error);
     throw error;
   }
 
@@ -199,7 +201,7 @@ function outcomeOf(failure: Failure | undefined, grants: readonly Grant[]): Fail
   if (losses.length === 0) return failure;
   const own = failure ? failure.error : losses[0];
   const error = isObject(own) && own.name === 'AbortError' && losses.includes(own.cause) ? own.cause : own;
-  return { error: losses.includes(error) ? pointAtCaller(error as Error) : chain(error, losses[0]) };
+  return { error: losses.includes(error) ? pointAtCaller(error) : chain(error, losses[0]) };
 }
 
 function throwIfAborted(cancellation: Cancellation | undefined): void {
@@ -208,7 +210,11 @@ function throwIfAborted(cancellation: Cancellation | undefined): void {
 }
 
 /** Work that outlives an owner is no longer inside it. */
-function running(owner: CallOwner | undefined): CallOwner | undefined {
+export function running(owner: CallOwner | undefined): CallOwner | undefined {
   while (owner?.hasEnded) owner = owner.outer;
   return owner;
+}
+
+export function ownerIn(scope: Scope | undefined): CallOwner | undefined {
+  return running(lockOwnerIn(scope) as CallOwner | undefined);
 }

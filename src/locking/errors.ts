@@ -96,13 +96,3 @@ export function lostError(subject: Subject, when: string, options?: { cause: unk
   const message = `Lost ${lockName(subject)} ${when}. Another holder may have run meanwhile.`;
   return Object.assign(new LockLostError(message, options), { key: keyOf(subject) });
 }
-
-/**
- * An error that a timer or another call made has a stack that tells its receiver nothing. Taken again on the way
- * to the caller, it has the functions that await the call, and a call that succeeds pays nothing for that.
- */
-export function pointAtCaller(error: Error): Error {
-  const engine = Error as { captureStackTrace?(error: Error, above: unknown): void };
-  if (Object.isExtensible(error)) engine.captureStackTrace?.(error, pointAtCaller);
-  return error;
-}

@@ -157,11 +157,11 @@ export class KeyLock implements ReleasedQueue {
 
   /** Takes one user off `grant`, and frees whatever then has none. The promise is that of a lease's release. */
   leave(grant: Grant): Promise<void> | undefined {
-    for (let each: Grant | undefined = grant; each && --each.users === 0; each = each.parent) {
+    for (let each = grant; --each.users === 0; each = each.parent) {
       each.owner.forget?.(each);
-      if (!each.parent) this.roots--;
       const releasing = this.passTurn(each);
       if (each.parent) continue;
+      this.roots--;
       this.dropIfIdle();
       return releasing;
     }
@@ -173,8 +173,9 @@ export class KeyLock implements ReleasedQueue {
     grant.hasTurn = false;
     if (grant.limits) for (const end of grant.limits) end();
     if (grant.queue.grant === grant) grant.queue.grant = undefined;
-    if (grant.parent) return void grant.queue.release();
-    return this.minimum ? this.handOnAfterMinimum(this.minimum) : this.handOn(0);
+    if (!grant.parent) return this.minimum ? this.handOnAfterMinimum(this.minimum) : this.handOn(0);
+    grant.queue.release();
+    return undefined;
   }
 
   /** Starts the `minHoldMs` and `maxHoldMs` of a call whose body is about to run. */
@@ -259,7 +260,7 @@ export class KeyLock implements ReleasedQueue {
       this.roots--;
       this.handOnAfterMinimum(minimum)?.catch((error: unknown) => minimum.caller.report(error, this.key));
       this.dropIfIdle();
-    }, ms) as Timer;
+    }, ms);
     this.keepProcessForWaiters();
     return undefined;
   }
@@ -271,8 +272,9 @@ export class KeyLock implements ReleasedQueue {
         this.commits.overdue.push(() => grant.hasTurn && (timer = setTimeout(expire, 0)));
         return;
       }
+      // Its users have nothing left to free, not even one that exits in a listener of the abort.
+      grant.users = Infinity;
       loss.abort(lostError(this.key, `after ${ms} ms (maxHoldMs)`));
-      // Whoever still counts on it has nothing left to free.
       grant.users = 1;
       this.leave(grant)?.catch((error: unknown) => grant.caller.report(error, this.key));
       grant.users = Infinity;

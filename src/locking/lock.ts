@@ -1,9 +1,8 @@
 import { checkOptions } from '../core/options.js';
 import type { AsyncContextManager } from '../core/protocol.js';
-import { lockOwnersIn } from '../scope/lock-owner.js';
 import { currentScope } from '../scope/storage.js';
 import { unitsIn } from '../scope/unit-of-work.js';
-import type { CallOwner } from './call-owner.js';
+import { ownerIn, running, type CallOwner } from './call-owner.js';
 import { keyText, keyTexts, type Key, type Keys } from './keys.js';
 import { isReentrant, lockManager } from './manager.js';
 import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
@@ -41,9 +40,10 @@ export function lock(
 export function fencingToken(key: Key): bigint | undefined {
   const text = keyText('fencingToken', key);
   const scope = currentScope();
-  const units = unitsIn(scope).filter(({ isOpen }) => isOpen);
-  const transactions = units.map((unit) => TransactionOwner.peek(unit)).reverse();
-  for (const owner of [...(lockOwnersIn(scope) as CallOwner[]), ...transactions]) {
+  const owners: (CallOwner | TransactionOwner | undefined)[] = [];
+  for (let owner = ownerIn(scope); owner; owner = running(owner.outer)) owners.push(owner);
+  for (const unit of [...unitsIn(scope)].reverse()) if (unit.isOpen) owners.push(TransactionOwner.peek(unit));
+  for (const owner of owners) {
     for (const { lock, lease } of owner?.grants.values() ?? []) {
       if (lock.key === text && lease?.token !== undefined) return lease.token;
     }

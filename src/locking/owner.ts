@@ -1,4 +1,5 @@
 import { chain } from '../core/error-chain.js';
+import { pointAtCaller } from '../core/stack.js';
 import { Cancellation } from '../scope/cancellation.js';
 import {
   isSuspended,
@@ -74,6 +75,8 @@ export class TransactionOwner implements Owner, CommitGuard {
     const held = [...this.grants.values()].filter(({ isHeld }) => isHeld);
     const problems = await leaveAll(held);
     if (hasFailed) {
+      // The transaction's call is about to throw it.
+      pointAtCaller(this.loss.check()?.error);
       if (problems.length > 0) throw problems.map(([error]) => error).reduce(chain);
       return;
     }

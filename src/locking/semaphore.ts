@@ -2,11 +2,12 @@
 import { ContextError, nameOf } from '../core/misuse.js';
 import { checkCount, checkOptions } from '../core/options.js';
 import type { AsyncContextManager, Call } from '../core/protocol.js';
+import { pointAtCaller } from '../core/stack.js';
 import { READY } from '../core/thenable.js';
 import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
 import { waitFor } from '../scope/wait.js';
-import { pointAtCaller, refusalError, timeoutError, type Wanted } from './errors.js';
+import { refusalError, timeoutError, type Wanted } from './errors.js';
 import { checkWaitOptions, mayWaitBehind, WAIT_OPTIONS, type WaitOptions } from './options.js';
 
 /**
@@ -161,7 +162,7 @@ class Permit implements AsyncContextManager<void> {
   private wait(call: Call | undefined, cancellation: Cancellation | undefined): Promise<void> {
     const { queue, options } = this;
     if (options && !mayWaitBehind(queue.waiting, options)) {
-      return Promise.reject(refusalError(this.wanted(call), options, queue.waiting));
+      return Promise.reject(pointAtCaller(refusalError(this.wanted(call), options, queue.waiting)));
     }
     const start = (resolve: () => void): (() => void) =>
       queue.join(() => (this.noteTaken(call), resolve()), this.weight);

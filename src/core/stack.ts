@@ -1,0 +1,20 @@
+/** The frames of ours and of a database library that may stand between an error and the user's code. */
+const FRAMES_IN_BETWEEN = 20;
+
+/**
+ * Takes the stack of `error` again. One that a timer or another call made tells its receiver nothing. Taken on the
+ * way to the caller, it has the functions that await the call, and a call that succeeds pays nothing for that.
+ */
+export function pointAtCaller<E>(error: E): E {
+  const engine = Error as {
+    stackTraceLimit?: number;
+    captureStackTrace?(error: unknown, above: unknown): void;
+  };
+  const limit = engine.stackTraceLimit;
+  if (!limit || !Object.isExtensible(error)) return error;
+  // V8 keeps only ten frames by default. `Reflect.set` doesn't throw where the built-ins are frozen.
+  Reflect.set(Error, 'stackTraceLimit', limit + FRAMES_IN_BETWEEN);
+  engine.captureStackTrace?.(error, pointAtCaller);
+  Reflect.set(Error, 'stackTraceLimit', limit);
+  return error;
+}
