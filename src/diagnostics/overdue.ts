@@ -17,17 +17,17 @@ export interface Overdue {
  * keeps no process alive. It gives the function that stops it.
  */
 export function watchOverdue(afterMs: number, report: (overdue: Overdue) => unknown): () => void {
-  const reported = new WeakSet<CallState>();
+  const reported = new WeakSet();
   const sweep = (): void => {
     const now = performance.now();
     const found: Overdue[] = [];
-    const check = (kind: Overdue['kind'], holder: CallState, key?: string): void => {
-      if (now - holder.since < afterMs || reported.has(holder)) return;
-      reported.add(holder);
+    const check = (kind: Overdue['kind'], holder: CallState, id: object, key?: string): void => {
+      if (now - holder.since < afterMs || reported.has(id)) return;
+      reported.add(id);
       found.push({ kind, key, method: holder.method, ms: now - holder.since });
     };
-    for (const { key, holder } of lockStates()) if (holder) check('lock', holder, key);
-    for (const transaction of activity.get().transactions) check('transaction', transaction);
+    for (const { key, holder, grant } of lockStates()) if (holder && grant) check('lock', holder, grant, key);
+    for (const transaction of activity.get().transactions) check('transaction', transaction, transaction);
     for (const overdue of found) notify('The report of a long hold', report, overdue, undefined);
   };
   const timer = setInterval(sweep, Math.min(1000, afterMs / 4)).unref();

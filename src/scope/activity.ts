@@ -4,8 +4,10 @@ import { shared } from './shared.js';
 /** A key that is in use, or one holder of a key that has several permits. */
 export interface LockState {
   readonly key: string | undefined;
-  /** One object for each hold. There is none while the key is another process's, or on its way to or from one. */
-  readonly holder: CallState | undefined;
+  /** There is none while the key is another process's, or on its way to or from one. */
+  readonly holder?: CallState | undefined;
+  /** The same object for as long as the holder's work has the key. */
+  readonly grant?: object;
   readonly waiters: Iterable<CallState>;
 }
 
