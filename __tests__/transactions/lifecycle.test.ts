@@ -69,6 +69,17 @@ test('readOnly is never ignored by a driver that does not know it', async () => 
   await expect(inTx(bare, fail, { readOnly: true })).rejects.toThrow('has no read-only transactions');
 });
 
+test('no statement is sent once the driver has ended the transaction under the body', async () => {
+  const [timeout, statement] = [gate(), jest.fn()];
+  const db = new Transactions({
+    handle: (): Promise<unknown> => Promise.resolve(),
+    begin: (run, { guard }) => Promise.race([run(() => guard(statement)), timeout]),
+  });
+  const call = inTx(db, () => (timeout.fail(boom), flush().then(db.current())));
+  await expect(call).rejects.toMatchObject({ code: 'ERR_TRANSACTION_ROLLED_BACK', cause: boom });
+  expect(statement).not.toHaveBeenCalled();
+});
+
 describe('an after-rollback hook', () => {
   test("runs when its savepoint is undone, or when that savepoint's parent is", async () => {
     const { db, log } = recording();

@@ -75,6 +75,8 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
     this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
 
     const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
+    if (transaction.runningHooks) await transaction.runningHooks;
+    transaction.runningHooks = undefined;
     const afterCommit = transaction.afterCommit.splice(0);
     const afterRollback = transaction.afterRollback.splice(0);
     if (transaction.state === 'rolled back' && afterRollback.length > 0) {

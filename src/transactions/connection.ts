@@ -50,7 +50,7 @@ export class Connection {
   }
 
   refuseIfLost(): void {
-    if (this.lost) throw rolledBack('a statement failed, and took the whole transaction with it', this.lost);
+    if (this.lost) throw rolledBack('a failure ended it before its body had finished', this.lost);
   }
 
   /**

@@ -140,7 +140,10 @@ export class DriverCall {
     connection.interrupts = undefined;
     if (transaction.state === 'active') {
       // It didn't begin, or the driver ended it while the body was running.
-      failed(problem ? problem.error : new TypeError("A driver's begin must call run, and wait for it."));
+      connection.lost ??= problem ?? {
+        error: new TypeError("A driver's begin must call run, and wait for it."),
+      };
+      failed(connection.lost.error);
       transaction.setRollbackOnly('its driver ended it early', problem);
     }
     return problem;

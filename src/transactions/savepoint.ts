@@ -85,10 +85,15 @@ export class Savepoint implements Participant, TransactionContext {
       throw parent.isActive && !parent.connection.lost ? chain(failure.error, error) : failure.error;
     } finally {
       parent.closeSavepoint();
-      const hooks = transaction.afterRollback.splice(0);
-      if (hooks.length > 0) await runRollbackHooks(hooks, this.key);
+      if (transaction.afterRollback.length > 0) this.startRollbackHooks();
     }
     if (failure) throw failure.error;
+  }
+
+  /** Only the outermost call waits for them, at its end: they may need a row or the connection that it has. */
+  private startRollbackHooks(): void {
+    const { root, afterRollback } = this.transaction;
+    root.runningHooks = Promise.all([root.runningHooks, runRollbackHooks(afterRollback.splice(0), this.key)]);
   }
 
   private handOverRollbackHooks(): void {

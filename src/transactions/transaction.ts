@@ -6,9 +6,10 @@ import { withTimeLimit } from '../scope/wait.js';
 import type { Connection } from './connection.js';
 import type { Execute, FailureScope } from './driver.js';
 import { endedError, refusedStatementError, rolledBack } from './errors.js';
-import type { Hook } from './hooks.js';
 import type { TransactionOptions } from './options.js';
 import { SavepointQueue } from './savepoint-queue.js';
+
+export type Hook = () => unknown;
 
 /** Whether a transaction commits, and if not, what its call throws. */
 export interface Outcome {
@@ -27,6 +28,8 @@ export class Transaction {
   readonly root: Transaction;
   readonly afterCommit: Hook[] = [];
   readonly afterRollback: Hook[] = [];
+  /** On the outermost one: the after-rollback hooks that its savepoints have started. */
+  runningHooks: Promise<unknown> | undefined;
   failedStatement: Failure | undefined;
   private rollbackOnly: { readonly why: string; readonly reason: Failure | undefined } | undefined;
   /** Statements, savepoints and joined calls that have started their work and not finished it. */

@@ -76,6 +76,18 @@ export function hooks({ scenario, scenarioIf, hasSavepoints }: Contract, isServe
     },
   );
 
+  scenarioIf(hasSavepoints)(
+    "a savepoint's after-rollback hook may write a row that the parent holds",
+    async (fixture) => {
+      const { db, tx, savepoint, add, balances } = fixture;
+      await tx(async () => {
+        await add('a', 1);
+        await savepoint(() => (db.afterRollback(() => add('a', 10)), fail())).catch(ignore);
+      });
+      expect((await balances()).a).toBe(1011);
+    },
+  );
+
   scenario(
     'an after-rollback hook runs outside, and only after a rollback',
     async ({ db, tx, write, rows }) => {

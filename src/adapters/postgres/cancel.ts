@@ -1,4 +1,4 @@
-import { connect } from 'node:net';
+import { connect, type Socket } from 'node:net';
 
 const CANCEL_REQUEST_CODE = 80877102;
 
@@ -8,7 +8,7 @@ interface Backend {
   readonly port: number;
   readonly processID?: number | null;
   readonly secretKey?: number | null;
-  readonly connection?: { readonly stream?: { readonly remoteAddress?: string } };
+  readonly connection?: { readonly stream?: Pick<Socket, 'remoteAddress' | 'remotePort'> };
 }
 
 /**
@@ -27,7 +27,7 @@ export function cancellerOf(client: object, limitMs = 10_000): (() => Promise<vo
       // A name may stand for several servers, so the address is the one that the client reached.
       const socket = host.startsWith('/')
         ? connect(`${host}/.s.PGSQL.${port}`)
-        : connect(port, connection?.stream?.remoteAddress ?? host);
+        : connect(connection?.stream?.remotePort ?? port, connection?.stream?.remoteAddress ?? host);
       socket.setTimeout(limitMs, () => socket.destroy(new Error('The request to cancel got no answer.')));
       // The server closes the socket once it has signalled the backend.
       socket.on('error', reject).on('close', () => resolve());
