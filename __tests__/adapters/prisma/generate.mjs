@@ -1,0 +1,79 @@
+/**
+ * Installs one of the projects in ./projects and generates its client for a database, unless that has been done.
+ * Prints the client's folder. Several processes may ask at once.
+ *
+ *   node generate.mjs PROJECT DATABASE [GENERATOR]
+ */
+import { execFile } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { lock } from 'proper-lockfile';
+
+const [name, database, generator = 'prisma-client-js'] = process.argv.slice(2);
+const here = dirname(fileURLToPath(import.meta.url));
+const project = join(here, 'projects', name);
+// Under node_modules, where git, ESLint, tsc and Jest don't look.
+const folder = join(project, 'node_modules', '.generated', `${generator}-${database}`);
+
+const schema = `
+datasource db {
+  provider = "${database}"
+  ${name.startsWith('6') ? 'url = env("UNUSED_URL")' : ''}
+}
+generator client {
+  provider   = "${generator}"
+  output     = "./client"
+  engineType = "client"
+}
+${await readFile(join(here, 'schema.prisma'), 'utf8')}`;
+
+function run(command, args, env) {
+  return promisify(execFile)(command, args, { cwd: project, env: { ...process.env, ...env } });
+}
+
+/** Runs `make` unless `directory` was last made from the same `source`. */
+async function ensure(directory, source, make) {
+  const stamp = join(directory, '.made-from');
+  const hash = createHash('sha256').update(source).digest('hex');
+  const isDone = async () => (await readFile(stamp, 'utf8').catch(() => '')) === hash;
+  if (await isDone()) return;
+  const retries = { retries: 3000, factor: 1, minTimeout: 100 };
+  const release = await lock(project, { stale: 60_000, retries });
+  try {
+    if (await isDone()) return;
+    await make();
+    await writeFile(stamp, hash);
+  } finally {
+    await release();
+  }
+}
+
+await ensure(join(project, 'node_modules'), await readFile(join(project, 'package-lock.json')), () =>
+  run('npm', ['ci', '--ignore-scripts', '--prefer-offline', '--no-audit', '--no-fund']),
+);
+
+await ensure(folder, schema, async () => {
+  await rm(folder, { recursive: true, force: true });
+  await mkdir(folder, { recursive: true });
+  await writeFile(join(folder, 'schema.prisma'), schema);
+  // Generating needs no engine, and naming any file as one keeps the CLI from downloading it.
+  await run(
+    process.execPath,
+    [
+      'node_modules/prisma/build/index.js',
+      'generate',
+      '--no-hints',
+      `--schema=${join(folder, 'schema.prisma')}`,
+    ],
+    {
+      CHECKPOINT_DISABLE: '1',
+      PRISMA_SCHEMA_ENGINE_BINARY: '/bin/true',
+      PRISMA_QUERY_ENGINE_LIBRARY: '/bin/true',
+    },
+  );
+});
+
+console.log(join(folder, 'client'));

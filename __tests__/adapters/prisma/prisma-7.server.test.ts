@@ -1,0 +1,3 @@
+import { prismaContract } from './contract.js';
+
+for (const database of ['postgresql', 'mysql', 'sqlite'] as const) prismaContract('7', database);

@@ -1,0 +1,1 @@
+export { prismaDriver } from './prisma-driver.js';
