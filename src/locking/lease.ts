@@ -14,7 +14,7 @@ export async function leaseFrom(request: () => unknown, key: string): Promise<He
   if (!isObject(lease) || typeof lease.release !== 'function') {
     throw expected('A lock provider', 'it to give a lease or undefined', lease);
   }
-  const { signal } = lease;
+  const signal = lease.onLoss ? undefined : lease.signal;
   if (signal !== undefined && !(isObject(signal) && 'addEventListener' in signal)) {
     await (lease as unknown as Lease).release();
     throw expected('A lock provider', "its lease's signal to be an AbortSignal", signal);
@@ -26,18 +26,14 @@ export async function leaseFrom(request: () => unknown, key: string): Promise<He
 export class HeldLease {
   /** Aborted with a `LockLostError`. */
   readonly loss: Cancellation;
-  private readonly readSignal: () => void;
+  private stopListening: (() => void) | undefined;
 
   constructor(
     private readonly lease: Lease,
     private readonly key: string,
   ) {
-    this.readSignal = () => {
-      const { signal } = lease;
-      if (signal?.aborted) this.lose(signal.reason);
-    };
-    this.loss = new Cancellation(undefined, this.readSignal);
-    lease.signal?.addEventListener('abort', this.readSignal);
+    this.loss = new Cancellation(undefined, () => lookForLoss());
+    const lookForLoss = lease.onLoss?.((cause) => this.lose(cause)) ?? this.listenToSignal();
   }
 
   get token(): bigint | undefined {
@@ -61,15 +57,25 @@ export class HeldLease {
   /** @param afterMs What is left of a `minHoldMs`. */
   async release(afterMs: number): Promise<void> {
     const { lease } = this;
-    const { signal } = lease;
     const isLater = !this.loss.check() && afterMs > 0;
     // Time that the release itself takes is no part of the hold, so from here on nothing polls the clock.
     this.loss.end();
     try {
       await this.answerTo('release', () => (isLater ? lease.releaseAfter?.(afterMs) : lease.release()));
     } finally {
-      signal?.removeEventListener('abort', this.readSignal);
+      this.stopListening?.();
     }
+  }
+
+  private listenToSignal(): () => void {
+    const read = (): void => {
+      const { signal } = this.lease;
+      if (signal?.aborted) this.lose(signal.reason);
+    };
+    const { signal } = this.lease;
+    signal?.addEventListener('abort', read);
+    this.stopListening = () => signal?.removeEventListener('abort', read);
+    return read;
   }
 
   private answerTo(what: string, request: () => unknown): Promise<unknown> {

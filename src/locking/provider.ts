@@ -47,6 +47,12 @@ export interface Lease {
    * @internal
    */
   releaseAfter?(ms: number): PromiseLike<unknown>;
+  /**
+   * Used in place of `signal`, which costs as much to make as the rest of a locked call. Gives the function that
+   * looks for a loss now.
+   * @internal
+   */
+  onLoss?(listener: (cause: unknown) => void): () => void;
 }
 
 export function checkProvider(where: string, provider: unknown): void {
