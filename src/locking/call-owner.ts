@@ -91,7 +91,7 @@ export class CallOwner implements Owner, LockOwner {
     // Under a key that is lost already, the body would run unprotected.
     throwIfAborted(this.cancellation);
     if (options.minHoldMs || options.maxHoldMs) {
-      for (const grant of this.grants) grant.lock.limitHold(grant, options);
+      for (const grant of this.grants) grant.lock.limits.start(grant, options);
     }
     return undefined;
   }

@@ -6,16 +6,13 @@
  * an owner too: it has one grant for each key, and its calls nest in that.
  */
 import type { Failure } from '../core/protocol.js';
-import { READY } from '../core/thenable.js';
-import { Cancellation } from '../scope/cancellation.js';
+import type { Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
-import { isSuspended, type UnitOfWork } from '../scope/unit-of-work.js';
 import type { Resource } from '../scope/wait-graph.js';
 import type { CallOwner } from './call-owner.js';
-import { lostError } from './errors.js';
+import { HoldLimits } from './hold-limits.js';
 import { keyOf, lockName, type Subject } from './keys.js';
 import type { HeldLease } from './lease.js';
-import type { LockOptions } from './options.js';
 import type { Owner } from './owner.js';
 import type { Table } from './table.js';
 import { clash, SHAPE, type ReleasedQueue } from './versions.js';
@@ -68,8 +65,6 @@ export interface Grant {
   lease: HeldLease | undefined;
   /** Aborted with a `LockLostError`, for a grant that can be lost. */
   loss: Cancellation | undefined;
-  /** Each ends a `maxHoldMs`. */
-  limits: (() => void)[] | undefined;
 }
 
 export function lossOf({ loss, lease }: Grant): Failure | undefined {
@@ -82,10 +77,7 @@ export class KeyLock implements ReleasedQueue {
   protected lease: HeldLease | undefined;
   /** The grants that have the turn in `queue` or may yet ask for it, and a minimum that is being waited out. */
   private roots = 0;
-  /** A `minHoldMs`. It has a timer once the root grant is gone. */
-  private minimum: { until: number; caller: CallOwner; timer?: Timer } | undefined;
-  /** The transactions that are committing under the key, and each `maxHoldMs` that has passed meanwhile. */
-  private commits: { units: Set<UnitOfWork>; overdue: (() => void)[] } | undefined;
+  private lazyLimits: HoldLimits | undefined;
 
   constructor(
     readonly key: Subject,
@@ -97,7 +89,11 @@ export class KeyLock implements ReleasedQueue {
 
   /** The call in this process that has the key. */
   get heldBy(): string | undefined {
-    return (this.queue.grant ?? this.minimum)?.caller.name;
+    return (this.queue.grant ?? this.lazyLimits?.minimum)?.caller.name;
+  }
+
+  get limits(): HoldLimits {
+    return (this.lazyLimits ??= new HoldLimits());
   }
 
   /** A grant without a turn. Until a transaction has the key, its grant lasts only while its calls want it. */
@@ -116,7 +112,6 @@ export class KeyLock implements ReleasedQueue {
       users: owner === caller ? 1 : 0,
       lease: undefined,
       loss: undefined,
-      limits: undefined,
     };
   }
 
@@ -171,43 +166,24 @@ export class KeyLock implements ReleasedQueue {
   passTurn(grant: Grant): Promise<void> | undefined {
     if (!grant.hasTurn) return undefined;
     grant.hasTurn = false;
-    if (grant.limits) for (const end of grant.limits) end();
+    this.lazyLimits?.stop(grant);
     if (grant.queue.grant === grant) grant.queue.grant = undefined;
-    if (!grant.parent) return this.minimum ? this.handOnAfterMinimum(this.minimum) : this.handOn(0);
+    if (!grant.parent) return this.lazyLimits ? this.handOnAfterMinimum(this.lazyLimits) : this.handOn(0);
     grant.queue.release();
     return undefined;
   }
 
-  /** Starts the `minHoldMs` and `maxHoldMs` of a call whose body is about to run. */
-  limitHold(grant: Grant, { minHoldMs = 0, maxHoldMs = Infinity }: LockOptions<string>): void {
-    const until = performance.now() + minHoldMs;
-    if (minHoldMs > 0 && until > (this.minimum?.until ?? 0)) this.minimum = { until, caller: grant.caller };
-    if (maxHoldMs === Infinity) return;
-
-    // The limit passes to a transaction with the key.
-    const path = [grant];
-    for (let above = grant.parent; above?.owner.unit; above = above.parent) {
-      if (isSuspended(above.owner.unit, grant.caller.scope)) break;
-      path.push(above);
-    }
-    const top = path[path.length - 1];
-    const loss = new Cancellation(top.loss);
-    for (const each of path) each.owner.watch((each.loss = loss));
-    this.expireAfter(maxHoldMs, top, loss);
+  /** Takes the key from a grant that is still in use, once `abortWork` has told its users. */
+  evict(grant: Grant, abortWork: () => void): void {
+    // They have nothing left to free, not even one that exits in a listener of the abort.
+    grant.users = Infinity;
+    abortWork();
+    grant.users = 1;
+    this.leave(grant)?.catch((error: unknown) => grant.caller.report(error, this.key));
+    grant.users = Infinity;
   }
 
-  /** Keeps the key from expiring until `unit` has ended, and confirms the lease. Once for each unit is enough. */
-  guardCommit({ lease }: Grant, unit: UnitOfWork): Promise<unknown> | undefined {
-    const { units, overdue } = (this.commits ??= { units: new Set(), overdue: [] });
-    if (units.has(unit)) return undefined;
-    units.add(unit);
-    unit.onEnd(() => {
-      units.delete(unit);
-      for (const expireSoon of overdue.splice(0)) expireSoon();
-      return READY;
-    });
-    return lease?.confirm();
-  }
+  // These three are for version 0.1.0 alone: see `ReleasedQueue`.
 
   get waiting(): 0 {
     return 0;
@@ -229,7 +205,7 @@ export class KeyLock implements ReleasedQueue {
 
   /** A minimum keeps the process alive only while someone waits for its end. */
   protected keepProcessForWaiters(): void {
-    this.minimum?.timer?.[this.queue.waiting > 0 ? 'ref' : 'unref']?.();
+    this.lazyLimits?.timer?.[this.queue.waiting > 0 ? 'ref' : 'unref']?.();
   }
 
   protected dropIfIdle(): void {
@@ -249,40 +225,19 @@ export class KeyLock implements ReleasedQueue {
     if (grant.loss) owner.watch(grant.loss);
   }
 
-  private handOnAfterMinimum(minimum: NonNullable<KeyLock['minimum']>): Promise<void> | undefined {
-    const ms = Math.ceil(minimum.until - performance.now());
-    if (ms <= 0 || this.lease?.needsKeeping === false) {
-      this.minimum = undefined;
-      return this.handOn(ms);
+  private handOnAfterMinimum(limits: HoldLimits): Promise<void> | undefined {
+    const { minimum, minimumLeftMs } = limits;
+    if (!minimum || minimumLeftMs <= 0 || this.lease?.needsKeeping === false) {
+      limits.minimum = limits.timer = undefined;
+      return this.handOn(minimumLeftMs);
     }
     this.roots++;
-    minimum.timer = setTimeout(() => {
+    limits.timer = setTimeout(() => {
       this.roots--;
-      this.handOnAfterMinimum(minimum)?.catch((error: unknown) => minimum.caller.report(error, this.key));
+      this.handOnAfterMinimum(limits)?.catch((error: unknown) => minimum.caller.report(error, this.key));
       this.dropIfIdle();
-    }, ms);
+    }, minimumLeftMs);
     this.keepProcessForWaiters();
     return undefined;
   }
-
-  private expireAfter(ms: number, grant: Grant, loss: Cancellation): void {
-    const expire = (): void => {
-      if (this.commits?.units.size) {
-        // Not at once, so that a call that ends with its commit isn't failed for a lock that it never lost.
-        this.commits.overdue.push(() => grant.hasTurn && (timer = setTimeout(expire, 0)));
-        return;
-      }
-      // Its users have nothing left to free, not even one that exits in a listener of the abort.
-      grant.users = Infinity;
-      loss.abort(lostError(this.key, `after ${ms} ms (maxHoldMs)`));
-      grant.users = 1;
-      this.leave(grant)?.catch((error: unknown) => grant.caller.report(error, this.key));
-      grant.users = Infinity;
-    };
-    let timer = setTimeout(expire, ms);
-    (grant.limits ??= []).push(() => (clearTimeout(timer), loss.end()));
-  }
 }
-
-/** A browser's timer is a number. */
-type Timer = Partial<Record<'ref' | 'unref', () => unknown>>;

@@ -125,7 +125,9 @@ export function guardCommit(grants: readonly Grant[], unit: UnitOfWork): Promise
     return lost !== undefined;
   };
   if (abortIfLost()) return undefined;
-  const confirming = losable.flatMap((grant) => grant.lock.guardCommit(grant, unit) ?? []);
+  // A key that is held both around the unit and inside it is confirmed once.
+  const unguarded = losable.filter(({ lock }) => lock.limits.pauseFor(unit));
+  const confirming = unguarded.flatMap(({ lease }) => lease?.confirm() ?? []);
   return confirming.length > 0 ? Promise.all(confirming).then(abortIfLost) : undefined;
 }
 
