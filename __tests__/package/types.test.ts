@@ -26,6 +26,17 @@ describe.each([
     expect(await compile()).toBe('');
   });
 
+  test.each(DIALECTS)(
+    "a user's decorators work from their built declarations, with $dialect",
+    async ({ isLegacy }) => {
+      project.configure(['library.ts'], { types: ['node'], declaration: true, outDir: 'built' });
+      expect(await compile()).toBe('');
+      project.write('service.ts', project.read('defined.ts').replace('./library.js', './built/library.js'));
+      project.configure(['service.ts'], { types: ['node'], experimentalDecorators: isLegacy, noEmit: true });
+      expect(await compile()).toBe('');
+    },
+  );
+
   test('the declarations of every entry compile', async () => {
     const imports = entries.map(({ name }, index) => `export * as entry${index} from '${name}';`);
     project.write('entries.ts', imports.join('\n'));
