@@ -1,0 +1,2 @@
+export { mongoDriver } from './mongo-driver.js';
+export { mongooseDriver } from './mongoose-driver.js';

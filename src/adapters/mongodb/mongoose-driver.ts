@@ -1,0 +1,94 @@
+import type { ClientSession } from 'mongodb';
+import { expected } from '../../core/misuse.js';
+import { isObject } from '../../core/thenable.js';
+import type { Driver } from '../../transactions/driver.js';
+import { findRouted, routeClient } from './client.js';
+import { trackDocuments, type Model } from './documents.js';
+import { overrideMethod } from './overrides.js';
+import { sessionDriver, unrouted, withHandle, type SessionRouter } from './session.js';
+
+/** Described here, so that the entry's types don't need Mongoose. */
+interface MongooseConnection {
+  getClient(): unknown;
+  useDb(name: string): unknown;
+}
+
+interface Connection {
+  readonly db?: object;
+  readonly readyState: number;
+  readonly models: Record<string, Model>;
+  readonly collections: Record<string, { readonly collection?: object | null }>;
+  /** Its parent and children by `useDb`, which share its client. */
+  readonly otherDbs: Connection[];
+  getClient(): { startSession(): ClientSession } | undefined;
+  startSession(): Promise<ClientSession>;
+  on(event: 'model', listener: (model: Model) => void): unknown;
+  prependListener(event: 'connected', listener: () => void): unknown;
+}
+
+const CONNECTING = 2;
+
+const drivers = /* @__PURE__ */ new WeakMap<Connection, Driver<SessionRouter>>();
+
+/**
+ * The driver for a Mongoose connection, which is also its handle. Every model, query and document of the
+ * connection runs in the current transaction, whenever it was made. The connection may be opened later.
+ *
+ * @example
+ * import mongoose from 'mongoose';
+ * const db = new Transactions(mongooseDriver(mongoose.connection));
+ */
+export function mongooseDriver<Given extends MongooseConnection>(connection: Given): Driver<Given> {
+  if (!isObject(connection) || typeof connection.getClient !== 'function' || !('otherDbs' in connection)) {
+    throw expected('mongooseDriver', 'a Mongoose connection, such as mongoose.connection', connection);
+  }
+  const own = connection as unknown as Connection;
+  const driver =
+    drivers.get(own) ?? findRouted(own.getClient())?.driver ?? sessionDriver(() => startSession(own));
+  routeConnection(own, driver);
+  return withHandle(driver, connection);
+}
+
+/** Mongoose waits until it is connected. After a network error that takes a heartbeat, unless the client is used. */
+function startSession(connection: Connection): ClientSession | Promise<ClientSession> {
+  const client = connection.db && connection.readyState !== CONNECTING ? connection.getClient() : undefined;
+  return (client ?? connection).startSession();
+}
+
+function routeConnection(connection: Connection, driver: Driver<SessionRouter>): void {
+  if (drivers.has(connection)) return;
+  routeItsClient(connection, driver);
+  drivers.set(connection, driver);
+  // Each time it is opened it gets a new client.
+  connection.prependListener('connected', () => routeItsClient(connection, driver));
+
+  for (const model of Object.values(connection.models)) trackDocuments(model);
+  connection.on('model', trackDocuments);
+  // A new model builds its collection and indexes in the background, which is no part of a transaction.
+  overrideMethod(connection, 'model', (original, args) =>
+    trackDocuments(unrouted(() => original(...args)) as Model),
+  );
+
+  for (const other of connection.otherDbs) routeConnection(other, driver);
+  overrideMethod(connection, 'useDb', (original, args) => {
+    const other = original(...args) as Connection;
+    routeConnection(other, driver);
+    return other;
+  });
+}
+
+function routeItsClient(connection: Connection, driver: Driver<SessionRouter>): void {
+  const client = connection.getClient();
+  if (!client) return;
+  const routed = findRouted(client) ?? routeClient(client, driver);
+  if (routed.driver !== driver) {
+    throw new TypeError(
+      "mongooseDriver: this connection's client already has another driver. Call setClient() before " +
+        'mongooseDriver(), so that the two share their transactions.',
+    );
+  }
+  if (connection.db) routed.routeDb(connection.db);
+  for (const { collection } of Object.values(connection.collections)) {
+    if (collection) routed.routeCollection(collection);
+  }
+}
