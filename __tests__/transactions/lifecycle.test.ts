@@ -162,7 +162,7 @@ describe('mayHaveCommitted', () => {
     async (when) => {
       const loss = new AbortController();
       const provider = { tryAcquire: async () => ({ signal: loss.signal, release: async () => {} }) };
-      const loseIf = (now: string) => () => void (when === now && loss.abort());
+      const loseIf = (now: string) => () => (when === now ? loss.abort() : undefined);
       const { db, log } = recording({ commit: loseIf('during') });
       const error = await failureOf(within(lock('a', { provider }), () => inTx(db, loseIf('before'))));
       expect([error.name, log.at(-1), mayHaveCommitted(error)]).toEqual(
@@ -179,7 +179,7 @@ describe('a statement under an aborted signal', () => {
     let refusals!: Promise<PromiseSettledResult<unknown>[]>;
     const runner = fromCallback((body) => Promise.race([body(), timeout]));
     await inTx(db, async () => {
-      const uses = [() => db.current().send('late'), () => db.afterCommit(fail)];
+      const uses: (() => Promise<unknown>)[] = [() => db.current().send('late'), () => db.afterCommit(fail)];
       const call = within(runner, () => (refusals = Promise.allSettled(uses.map((use) => resume.then(use)))));
       timeout.fail(boom);
       await failureOf(call);

@@ -100,9 +100,9 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
   private readonly guard: Guard = (statement, sql) => {
     let context = nearestContext(this.database);
     while (context && context.transaction.root !== this.transaction) context = context.suspended;
-    context ??= this;
-    if (context.transaction.isActive) context.noteWork?.();
-    return context.transaction.runStatement(statement, sql, context.cancellation?.inForce());
+    if (context?.transaction.isActive) context.noteWork?.();
+    const { transaction, cancellation } = context ?? this;
+    return transaction.runStatement(statement, sql, cancellation?.inForce());
   };
 
   /** Every attempt that has begun ends here, once the server has answered. */

@@ -2,10 +2,10 @@
 import { run } from '../core/engine.js';
 import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
+import { pointAtCaller } from '../core/stack.js';
 import { isThenable } from '../core/thenable.js';
 import { Attempt } from './attempt.js';
 import { currentContext, type Participant } from './context.js';
-import { withLongStack } from './errors.js';
 import type { TransactionManager } from './manager.js';
 import type { TransactionOptions } from './options.js';
 import { participate } from './propagation.js';
@@ -28,7 +28,7 @@ export class Block implements AsyncContextManager {
     try {
       joining = participate(this.manager, this.options, nameOf(call, 'db.transaction'));
     } catch (error) {
-      return Promise.reject(withLongStack(error));
+      return Promise.reject(pointAtCaller(error));
     }
     this.isEntered = true;
     if (!isThenable(joining)) return this.entered(joining);

@@ -85,7 +85,7 @@ export interface Driver<Handle> {
   readonly maxConnections?: number | undefined;
   /** Whether `begin` honours `readOnly`. If not, `SET TRANSACTION READ ONLY` is sent through `execute`. */
   readonly beginsReadOnly?: boolean | undefined;
-  /** How the database behaves. Each rule that is left out is PostgreSQL's. */
+  /** How the database behaves. Each rule that is left out has its default, from defaults.ts. */
   readonly rules?: Partial<DatabaseRules> | undefined;
   /** Set by the built-in drivers whose handle follows the current transaction. A wrapper must pass it on. */
   readonly router?: object | undefined;

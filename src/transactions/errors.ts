@@ -1,3 +1,5 @@
+import { pointAtCaller } from '../core/stack.js';
+
 /**
  * The body returned, but its transaction or savepoint could not be kept. `cause` says why, where that is known.
  *
@@ -75,27 +77,11 @@ export function rolledBack(why: string, reason?: { readonly error: unknown }): T
 
 export function endedError(): TransactionEndedError {
   const fix = 'Await it inside the transaction, or start it with detached() to run it outside.';
-  return withLongStack(new TransactionEndedError(`This work outlived its transaction. ${fix}`));
+  return pointAtCaller(new TransactionEndedError(`This work outlived its transaction. ${fix}`));
 }
 
 export function refusedStatementError(keyword: string): TypeError {
   const why = `${keyword} can't be sent through a transaction's handle, since it would begin or end a transaction.`;
   const fix = `To nest, use db.transaction({ propagation: 'savepoint' }); to roll back, throw.`;
-  return withLongStack(new TypeError(`${why} ${fix}`));
-}
-
-/** Ours and a database library's, between the user's code and a refusal that comes before any `await`. */
-const FRAMES_IN_BETWEEN = 20;
-
-/** Takes the stack again, long enough to reach the user's code. V8 keeps only ten frames by default. */
-export function withLongStack<E>(error: E): E {
-  const limit: unknown = Reflect.get(Error, 'stackTraceLimit');
-  if (!(error instanceof Error) || typeof limit !== 'number' || limit === 0) return error;
-  Reflect.set(Error, 'stackTraceLimit', limit + FRAMES_IN_BETWEEN);
-  (Error as { captureStackTrace?(error: Error, above: unknown): void }).captureStackTrace?.(
-    error,
-    withLongStack,
-  );
-  Reflect.set(Error, 'stackTraceLimit', limit);
-  return error;
+  return pointAtCaller(new TypeError(`${why} ${fix}`));
 }

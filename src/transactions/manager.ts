@@ -1,7 +1,8 @@
+import { pointAtCaller } from '../core/stack.js';
 import type { TransactionContext } from './context.js';
 import { DEFAULT_RULES } from './defaults.js';
 import type { DatabaseRules, Driver } from './driver.js';
-import { PoolExhaustedError, withLongStack } from './errors.js';
+import { PoolExhaustedError } from './errors.js';
 import type { Transaction } from './transaction.js';
 
 export const DEFAULT_MAX_WAIT_MS = 10_000;
@@ -48,7 +49,7 @@ export class TransactionManager {
     const size = this.driver.maxConnections ?? Infinity;
     if ([...this.blocked.keys()].filter(({ isActive }) => isActive).length < size) return () => count(-1);
     count(-1);
-    throw withLongStack(
+    throw pointAtCaller(
       new PoolExhaustedError(
         `${where}: the pool is exhausted. Each of its ${size} connections belongs to a transaction that waits ` +
           `for a nested 'new' one. Join the transaction, use db.afterCommit(), or allow more connections.`,

@@ -69,7 +69,7 @@ function ownCases({ scenario }: Contract) {
       const first = await ask();
       for (const sql of ['SELECT SLEEP(600)', ...Array<string>(5).fill('SELECT 1')]) {
         const controller = new AbortController();
-        const body = () => Promise.all([query(sql), controller.abort(boom)]);
+        const body = () => Promise.all([query(sql), Promise.resolve(controller.abort(boom))]);
         await expect(within(abortOn(controller.signal), () => tx(body))).rejects.toBe(boom);
         expect(await ask()).toEqual(first);
       }

@@ -115,7 +115,7 @@ scenario(
         library.network.holdBack('replies');
         const backend = `SELECT 1 FROM pg_stat_activity WHERE pid = ${Number(pid)}`;
         await eventually(async () => (await library.observe(backend)).length === 0);
-        void flush().then(library.network.letThrough);
+        void flush().then(() => library.network.letThrough());
       }),
     );
     expect([await call, releases]).toEqual([expect.arrayContaining(['25P03']), [true]]);
@@ -139,7 +139,7 @@ scenario(
   async ({ tx, query }) => {
     for (let round = 0; round < 10; round++) {
       const controller = new AbortController();
-      const body = () => Promise.all([query('SELECT 1'), controller.abort(boom)]);
+      const body = () => Promise.all([query('SELECT 1'), Promise.resolve(controller.abort(boom))]);
       await expect(within(abortOn(controller.signal), () => tx(body))).rejects.toBe(boom);
       await query('SELECT pg_sleep(0.005)');
     }

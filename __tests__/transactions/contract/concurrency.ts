@@ -2,7 +2,6 @@ import { within } from 'context-decorators';
 import { mayHaveCommitted } from 'context-decorators/transactions';
 import { flush, gate } from '../../support/gate.js';
 import { barrier } from '../support/barrier.js';
-import { COMMIT } from '../support/network.js';
 import { boom, fail, failureOf, ignore } from '../support/fixture.js';
 import type { Contract } from './harness.js';
 

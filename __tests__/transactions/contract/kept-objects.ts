@@ -1,5 +1,5 @@
 import { gate } from '../../support/gate.js';
-import { boom, fail, failureOf } from '../support/fixture.js';
+import { boom, fail, failureOf, ignore } from '../support/fixture.js';
 import { messagesOf, type Contract } from './harness.js';
 
 export function keptObjects({ subject, scenario, scenarioIf, hasSavepoints }: Contract) {
@@ -40,7 +40,7 @@ export function keptObjects({ subject, scenario, scenarioIf, hasSavepoints }: Co
     "the library's own transaction works outside ours",
     async (fixture) => {
       const { db, library, rows } = fixture;
-      await own(db.current(), async (handle) => void (await library.insert(handle, 'kept')));
+      await own(db.current(), (handle) => Promise.resolve(library.insert(handle, 'kept')).then(ignore));
       const failing = own(db.current(), async (handle) => (await library.insert(handle, 'undone'), fail()));
       await expect(failing).rejects.toBe(boom);
       expect(await rows()).toEqual(['kept']);
@@ -52,7 +52,7 @@ export function keptObjects({ subject, scenario, scenarioIf, hasSavepoints }: Co
     async (fixture) => {
       const { db, library, tx, rows } = fixture;
       await failureOf(
-        tx(() => own(db.current(), async (handle) => void (await library.insert(handle, 'a'))).then(fail)),
+        tx(() => own(db.current(), (handle) => Promise.resolve(library.insert(handle, 'a')).then(ignore)).then(fail)),
       );
       expect(await rows()).toEqual([]);
     },

@@ -1,6 +1,5 @@
 import { within } from 'context-decorators';
 import { mayHaveCommitted } from 'context-decorators/transactions';
-import { COMMIT } from '../support/network.js';
 import { boom, fail, failureOf } from '../support/fixture.js';
 import { messagesOf, type Contract } from './harness.js';
 

@@ -1,5 +1,4 @@
 import { PoolExhaustedError, TransactionRolledBackError } from 'context-decorators/transactions';
-import { once } from 'node:events';
 import { boom, fail, failureOf, ignore } from '../support/fixture.js';
 import type { Contract } from './harness.js';
 
