@@ -1,5 +1,6 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
+import { activity, type CallState } from '../scope/activity.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
 import { currentScope, runInScope, withEntry } from '../scope/storage.js';
 import { prepareCommit, withUnit, type UnitOfWork } from '../scope/unit-of-work.js';
@@ -16,11 +17,18 @@ import { noteAbortOutcome } from './may-have-committed.js';
 import type { TransactionOptions } from './options.js';
 import { Transaction, type Outcome } from './transaction.js';
 
+const EVENTS = {
+  committed: 'transaction.committed',
+  'rolled back': 'transaction.rolledBack',
+  unknown: 'transaction.unknown',
+} as const;
+
 /** One attempt at an outermost transaction, from the wait for its connection to its hooks. */
-export class Attempt implements Participant, TransactionContext, UnitOfWork {
+export class Attempt implements Participant, TransactionContext, UnitOfWork, CallState {
   readonly transaction: Transaction;
   readonly database: object;
   readonly cancellation = new Cancellation(currentCancellation());
+  readonly since = performance.now();
   suspended: TransactionContext | undefined;
   /** Dropped at the end, like the connection's handle: a timer that the body set keeps this attempt in memory. */
   private driverCall: DriverCall | undefined;
@@ -47,6 +55,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
 
   async begin(): Promise<this> {
     let stopTracking: (() => void) | undefined;
+    activity.get().transactions.add(this);
     try {
       stopTracking = this.suspended && this.manager.trackWait(this.suspended, this.method);
       this.driverCall = new DriverCall(this.manager.driver, this.transaction, this.method);
@@ -54,6 +63,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
       return this;
     } catch (error) {
       this.cancellation.end();
+      activity.get().transactions.delete(this);
       throw error;
     } finally {
       stopTracking?.();
@@ -67,23 +77,27 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
     const { transaction, database: key } = this;
-    const prepared = await transaction.prepare(asOwnFailure(bodyFailure), result, this.options.rollbackIf);
-    const confirming = prepared.commits && prepareCommit(this, currentScope());
-    if (confirming) await confirming;
-    const driverCall = this.driverCall as DriverCall;
-    const { commits, failure, isUnknown } = await driverCall.finish(this.unlessAborted(prepared));
-    this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
+    try {
+      const prepared = await transaction.prepare(asOwnFailure(bodyFailure), result, this.options.rollbackIf);
+      const confirming = prepared.commits && prepareCommit(this, currentScope());
+      if (confirming) await confirming;
+      const driverCall = this.driverCall as DriverCall;
+      const { commits, failure, isUnknown } = await driverCall.finish(this.unlessAborted(prepared));
+      this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
 
-    const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
-    if (transaction.runningHooks) await transaction.runningHooks;
-    transaction.runningHooks = undefined;
-    const afterCommit = transaction.afterCommit.splice(0);
-    const afterRollback = transaction.afterRollback.splice(0);
-    if (transaction.state === 'rolled back' && afterRollback.length > 0) {
-      await runRollbackHooks(afterRollback, key);
+      const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
+      if (transaction.runningHooks) await transaction.runningHooks;
+      transaction.runningHooks = undefined;
+      const afterCommit = transaction.afterCommit.splice(0);
+      const afterRollback = transaction.afterRollback.splice(0);
+      if (transaction.state === 'rolled back' && afterRollback.length > 0) {
+        await runRollbackHooks(afterRollback, key);
+      }
+      if (failure) throw releaseErrors.reduce(chain, failure.error);
+      if (commits && afterCommit.length > 0) await runCommitHooks(afterCommit, key, result);
+    } finally {
+      activity.get().transactions.delete(this);
     }
-    if (failure) throw releaseErrors.reduce(chain, failure.error);
-    if (commits && afterCommit.length > 0) await runCommitHooks(afterCommit, key, result);
   }
 
   /** Whether it is known to have rolled back, over something that another attempt may not meet. */
@@ -108,6 +122,8 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork {
   /** Every attempt that has begun ends here, once the server has answered. */
   private settle(state: 'committed' | 'rolled back' | 'unknown'): void {
     this.transaction.end(state);
+    const { method, since } = this;
+    activity.get().observer?.emit({ type: EVENTS[state], method, openMs: performance.now() - since });
     noteAbortOutcome(this.cancellation.check()?.error, state === 'rolled back');
     this.cancellation.end();
     this.suspended = firstOpen(this.suspended);

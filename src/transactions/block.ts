@@ -4,6 +4,7 @@ import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
 import { pointAtCaller } from '../core/stack.js';
 import { isThenable } from '../core/thenable.js';
+import { activity } from '../scope/activity.js';
 import { Attempt } from './attempt.js';
 import { currentContext, type Participant } from './context.js';
 import type { TransactionManager } from './manager.js';
@@ -72,17 +73,31 @@ export function retrying(
 ): Runner<unknown, true> {
   return {
     async [RUN](body, call) {
-      for (let retried = 0; ; retried++) {
-        const block = new Block(manager, options);
-        try {
-          return await run(block, body, call);
-        } catch (error) {
-          if (retried === retries || !block.lostConflict(error)) throw error;
+      activity.get().retrying++;
+      try {
+        for (let retried = 0; ; retried++) {
+          const block = new Block(manager, options);
+          try {
+            return await run(block, body, call);
+          } catch (error) {
+            if (retried === retries || !block.lostConflict(error)) throw error;
+          }
+          await pauseBeforeRetry(nameOf(call, 'db.transaction'), retried);
         }
-        // At random, or the same transactions would meet again.
-        const backoffMs = Math.random() * Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** retried);
-        await new Promise((resolve) => setTimeout(resolve, backoffMs));
+      } finally {
+        activity.get().retrying--;
       }
     },
   };
+}
+
+async function pauseBeforeRetry(method: string, retried: number): Promise<void> {
+  const { observer, transactions } = activity.get();
+  const pause = { method, since: performance.now() };
+  observer?.emit({ type: 'transaction.retried', method, retry: retried + 1 });
+  // At random, or the same transactions would meet again.
+  const backoffMs = Math.random() * Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** retried);
+  transactions.add(pause);
+  await new Promise((resolve) => setTimeout(resolve, backoffMs));
+  transactions.delete(pause);
 }
