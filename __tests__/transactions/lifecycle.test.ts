@@ -180,7 +180,8 @@ describe('a statement under an aborted signal', () => {
     const runner = fromCallback((body) => Promise.race([body(), timeout]));
     await inTx(db, async () => {
       const uses: (() => Promise<unknown>)[] = [() => db.current().send('late'), () => db.afterCommit(fail)];
-      const call = within(runner, () => (refusals = Promise.allSettled(uses.map((use) => resume.then(use)))));
+      const useAll = () => Promise.allSettled(uses.map((use) => resume.then(() => use())));
+      const call = within(runner, () => (refusals = useAll()));
       timeout.fail(boom);
       await failureOf(call);
       resume.open();

@@ -1,12 +1,7 @@
 import { within } from 'context-decorators';
 import { mysqlDriver } from 'context-decorators/mysql';
 import { pgDriver } from 'context-decorators/postgres';
-import {
-  transactional,
-  Transactions,
-  type Driver,
-  type TransactionOptions,
-} from 'context-decorators/transactions';
+import { transactional, Transactions, type TransactionOptions } from 'context-decorators/transactions';
 import { createPool } from 'mysql2/promise';
 import { Pool } from 'pg';
 import { flush, gate } from '../support/gate.js';
@@ -91,7 +86,7 @@ const pools = {
 
 test.each(['pg', 'mysql2'] as const)('a failed query on %s has its sender in its stack', async (name) => {
   const { pool, driver } = await pools[name]();
-  const db = new Transactions(driver as Driver<{ query(sql: string): Promise<unknown> }>);
+  const db = new Transactions(driver);
   async function sendsQuery() {
     await db.current().query('SELECT nonsense');
   }

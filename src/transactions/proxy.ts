@@ -42,7 +42,7 @@ export function forwarding<Handle, Target extends object>(
       if (value === handle && isObject(handle))
         return forwarding(current, (latest) => latest as object, typeof handle === 'function');
       if (typeof value !== 'function' || key === 'constructor' || isClass(value)) return value;
-      return forwardedMethod(value as Method, key);
+      return forwardedMethod(value, key);
     },
     set(_standIn, key, value) {
       const target = targetOf(current());

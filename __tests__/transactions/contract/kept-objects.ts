@@ -52,7 +52,9 @@ export function keptObjects({ subject, scenario, scenarioIf, hasSavepoints }: Co
     async (fixture) => {
       const { db, library, tx, rows } = fixture;
       await failureOf(
-        tx(() => own(db.current(), (handle) => Promise.resolve(library.insert(handle, 'a')).then(ignore)).then(fail)),
+        tx(() =>
+          own(db.current(), (handle) => Promise.resolve(library.insert(handle, 'a')).then(ignore)).then(fail),
+        ),
       );
       expect(await rows()).toEqual([]);
     },
