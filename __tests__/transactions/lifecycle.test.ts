@@ -177,7 +177,7 @@ describe('a statement under an aborted signal', () => {
     const { db, log } = recording();
     const [timeout, resume] = [gate(), gate()];
     let refusals!: Promise<PromiseSettledResult<unknown>[]>;
-    const runner = fromCallback((body) => Promise.race([body(), timeout]));
+    const runner = fromCallback((body) => Promise.race([Promise.resolve(body()), timeout]));
     await inTx(db, async () => {
       const uses: (() => Promise<unknown>)[] = [() => db.current().send('late'), () => db.afterCommit(fail)];
       const useAll = () => Promise.allSettled(uses.map((use) => resume.then(() => use())));

@@ -86,7 +86,7 @@ const pools = {
 
 test.each(['pg', 'mysql2'] as const)('a failed query on %s has its sender in its stack', async (name) => {
   const { pool, driver } = await pools[name]();
-  const db = new Transactions(driver);
+  const db = new Transactions<{ query(sql: string): Promise<unknown> }>(driver);
   async function sendsQuery() {
     await db.current().query('SELECT nonsense');
   }
