@@ -4,6 +4,7 @@ import { notify } from '../core/notify.js';
 import type { Call, Failure } from '../core/protocol.js';
 import { pointAtCaller } from '../core/stack.js';
 import { isObject } from '../core/thenable.js';
+import { activity } from '../scope/activity.js';
 import { Cancellation, currentCancellation } from '../scope/cancellation.js';
 import { lockOwnerIn, type LockOwner } from '../scope/lock-owner.js';
 import { currentScope, type Scope } from '../scope/storage.js';
@@ -18,6 +19,7 @@ import { lockName, type Subject } from './keys.js';
 import type { LockOptions } from './options.js';
 import { grantToTransactions, guardCommit, leaveAll, type Owner } from './owner.js';
 import type { LockProvider } from './provider.js';
+import { reportRefused } from './report.js';
 import { Waiter } from './waiter.js';
 
 /** What a caller that has given up still spends on the provider, which may be what it gave up on. */
@@ -45,6 +47,9 @@ export class CallOwner implements Owner, LockOwner {
   cancellation: Cancellation | undefined;
   /** The lock error that it was refused with. */
   refusal: Refusal | undefined;
+  /** For diagnostics: where the call was made, dropped like `scope`, and since when it has wanted its next key. */
+  origin = activity.get().observer?.captureOrigin();
+  waitingSince: number | undefined;
   /** The call, and each body that a runner inside it has started. */
   private users = 1;
   private grantsByLock: Map<KeyLock, Grant> | undefined;
@@ -74,7 +79,10 @@ export class CallOwner implements Owner, LockOwner {
     try {
       throwIfAborted(cancellation);
       const blocked = this.advance();
-      return blocked && this.waitFrom(blocked, cancellation);
+      if (blocked) return this.waitFrom(blocked, cancellation);
+      // So that listeners hear of it before the body starts.
+      if (this.origin) activity.get().observer?.flush();
+      return undefined;
     } catch (error) {
       return this.giveUp(error);
     }
@@ -153,6 +161,7 @@ export class CallOwner implements Owner, LockOwner {
 
   private waitFrom(blocked: Grant, cancellation: Cancellation | undefined): Promise<void> {
     const waiter = new Waiter(this, blocked);
+    this.waitingSince = waiter.since;
     const waiting = waiter.wait(cancellation);
     // Most waits have nothing that could end them early, and another promise is a fifth of their cost.
     if (!this.scope && !cancellation && waiter.limitMs === Infinity && this.request.keys.length === 1)
@@ -162,6 +171,7 @@ export class CallOwner implements Owner, LockOwner {
 
   private async giveUp(error: unknown): Promise<never> {
     const { refusal, request } = this;
+    reportRefused(this, error);
     if (error === refusal || error instanceof DeadlockError) pointAtCaller(error);
     const naming = refusal && nameRemoteHolder(refusal, request);
     const releasing = this.release({ error });
@@ -174,7 +184,7 @@ export class CallOwner implements Owner, LockOwner {
     const { grants, cancellation } = this;
     this.hasEnded = true;
     this.grants = NO_GRANTS;
-    this.scope = this.grantsByLock = undefined;
+    this.scope = this.origin = this.grantsByLock = undefined;
     if (cancellation) {
       cancellation.end();
       return this.leaveAndConclude(grants, failure, hasReturned);

@@ -9,7 +9,7 @@ import type { LockOptions } from './options.js';
 /** The clocks of one key's `minHoldMs` and `maxHoldMs`. Its lock makes them when they are first needed. */
 export class HoldLimits {
   /** The longest minimum, and the call that asked for it. */
-  minimum: { readonly until: number; readonly caller: CallOwner } | undefined;
+  minimum: { readonly since: number; readonly until: number; readonly caller: CallOwner } | undefined;
   /** Runs while the minimum alone keeps the key. A browser's timer is a number. */
   timer: Partial<Record<'ref' | 'unref', () => unknown>> | undefined;
   private readonly committing = new Set<UnitOfWork>();
@@ -24,7 +24,8 @@ export class HoldLimits {
   /** For a call whose body is about to run. */
   start(grant: Grant, { minHoldMs = 0, maxHoldMs = Infinity }: LockOptions<string>): void {
     if (minHoldMs > Math.max(0, this.minimumLeftMs)) {
-      this.minimum = { until: performance.now() + minHoldMs, caller: grant.caller };
+      const since = performance.now();
+      this.minimum = { since, until: since + minHoldMs, caller: grant.caller };
     }
     if (maxHoldMs === Infinity) return;
 

@@ -1,4 +1,5 @@
 /** The tables of the keys that are in use. An idle key has no entry. */
+import { activity, type LockState } from '../scope/activity.js';
 import { shared } from '../scope/shared.js';
 import type { Request } from './call-owner.js';
 import { KeyLock } from './key-lock.js';
@@ -16,6 +17,18 @@ const tables = shared('lock-tables.v1', () => ({
 
 /** The tables of `@limited`, by their permits. */
 const limits = shared('limit-tables.v1', () => new Map<number, Table>());
+
+/** Has diagnostics read the tables without a provider, once for all the copies that share their locks. */
+const reported = shared(`reported-tables.v${SHAPE}`, () => activity.get().locks.add({ states }));
+
+function* states(): Generator<LockState> {
+  for (const table of [tables.get().inProcess, ...limits.get().values()]) {
+    for (const key of table.keys()) {
+      const lock = table.get(key);
+      if (lock?.shape === SHAPE) yield* lock.states();
+    }
+  }
+}
 
 export function tableOf(provider: LockProvider | undefined, permits?: number): Table {
   if (permits) return tableIn(limits.get(), permits);
@@ -40,5 +53,6 @@ export function lockOn(key: Subject, { provider, options: { permits } }: Request
   }
   const lock = provider ? new ProviderLock(key, table, provider) : new KeyLock(key, table, permits);
   table.set(key, lock);
+  reported.get();
   return lock;
 }

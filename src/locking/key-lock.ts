@@ -6,6 +6,7 @@
  * an owner too: it has one grant for each key, and its calls nest in that.
  */
 import type { Failure } from '../core/protocol.js';
+import type { LockSource, LockState, Origin } from '../scope/activity.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
 import type { Resource } from '../scope/wait-graph.js';
@@ -14,6 +15,7 @@ import { HoldLimits } from './hold-limits.js';
 import { keyOf, lockName, type Subject } from './keys.js';
 import type { HeldLease } from './lease.js';
 import type { Owner } from './owner.js';
+import { reportAcquired, reportLost, reportReleased, statesOf } from './report.js';
 import type { Table } from './table.js';
 import { clash, SHAPE, type ReleasedQueue } from './versions.js';
 import type { Waiter } from './waiter.js';
@@ -65,15 +67,20 @@ export interface Grant {
   lease: HeldLease | undefined;
   /** Aborted with a `LockLostError`, for a grant that can be lost. */
   loss: Cancellation | undefined;
+  /** For diagnostics: since when a root grant is held, and where its call was made. */
+  since: number | undefined;
+  origin: Origin | undefined;
 }
 
 export function lossOf({ loss, lease }: Grant): Failure | undefined {
   return loss?.check() ?? lease?.loss.check();
 }
 
-export class KeyLock implements ReleasedQueue {
+export class KeyLock implements ReleasedQueue, LockSource {
   readonly shape: number = SHAPE;
   readonly queue: KeyQueue;
+  /** With several permits, the root grants that are held. */
+  readonly holders: Set<Grant> | undefined;
   protected lease: HeldLease | undefined;
   /** The grants that have the turn in `queue` or may yet ask for it, and a minimum that is being waited out. */
   private roots = 0;
@@ -85,6 +92,7 @@ export class KeyLock implements ReleasedQueue {
     permits = 1,
   ) {
     this.queue = new KeyQueue(key, permits);
+    this.holders = permits > 1 ? new Set() : undefined;
   }
 
   /** The call in this process that has the key. */
@@ -94,6 +102,10 @@ export class KeyLock implements ReleasedQueue {
 
   get limits(): HoldLimits {
     return (this.lazyLimits ??= new HoldLimits());
+  }
+
+  states(): LockState[] {
+    return statesOf(this, this.lazyLimits?.minimum);
   }
 
   /** A grant without a turn. Until a transaction has the key, its grant lasts only while its calls want it. */
@@ -112,6 +124,8 @@ export class KeyLock implements ReleasedQueue {
       users: owner === caller ? 1 : 0,
       lease: undefined,
       loss: undefined,
+      since: undefined,
+      origin: undefined,
     };
   }
 
@@ -168,7 +182,10 @@ export class KeyLock implements ReleasedQueue {
     grant.hasTurn = false;
     this.lazyLimits?.stop(grant);
     if (grant.queue.grant === grant) grant.queue.grant = undefined;
-    if (!grant.parent) return this.lazyLimits ? this.handOnAfterMinimum(this.lazyLimits) : this.handOn(0);
+    if (!grant.parent) {
+      reportReleased(grant);
+      return this.lazyLimits ? this.handOnAfterMinimum(this.lazyLimits) : this.handOn(0);
+    }
     grant.queue.release();
     return undefined;
   }
@@ -177,6 +194,7 @@ export class KeyLock implements ReleasedQueue {
   evict(grant: Grant, abortWork: () => void): void {
     // They have nothing left to free, not even one that exits in a listener of the abort.
     grant.users = Infinity;
+    if (!lossOf(grant)) reportLost(grant);
     abortWork();
     grant.users = 1;
     this.leave(grant)?.catch((error: unknown) => grant.caller.report(error, this.key));
@@ -209,7 +227,10 @@ export class KeyLock implements ReleasedQueue {
   }
 
   protected dropIfIdle(): void {
-    if (this.roots !== 0) return;
+    if (this.roots === 0) this.drop();
+  }
+
+  protected drop(): void {
     // Once only: the key may get a new lock.
     this.roots = -1;
     this.table.delete(this.key);
@@ -222,6 +243,7 @@ export class KeyLock implements ReleasedQueue {
     grant.lease = parent ? parent.lease : this.lease;
     grant.loss = parent ? parent.loss : this.lease?.loss;
     if (owner !== grant.caller && !owner.hasEnded) grant.users++;
+    if (!parent) reportAcquired(grant);
     if (grant.loss) owner.watch(grant.loss);
   }
 

@@ -1,9 +1,10 @@
 import type { Failure } from '../core/protocol.js';
 import { ignore } from '../core/thenable.js';
+import { activity, type LockState } from '../scope/activity.js';
 import { runInScope } from '../scope/storage.js';
 import type { CallOwner } from './call-owner.js';
 import { KeyLock } from './key-lock.js';
-import type { Subject } from './keys.js';
+import { keyOf, type Subject } from './keys.js';
 import { leaseFrom, type HeldLease } from './lease.js';
 import type { Lease, LockProvider } from './provider.js';
 import type { Table } from './table.js';
@@ -53,6 +54,15 @@ export class ProviderLock extends KeyLock {
     super(key, table);
     this.isPolling = !provider.acquire;
     this.queue.tryTake();
+    // One by one, since its table must not outlive the provider.
+    activity.get().locks.add(this);
+  }
+
+  /** A release, or a request that may still bring a lease, is unfinished work even if no call is left. */
+  override states(): LockState[] {
+    const states = super.states();
+    const isUnanswered = this.abandoned + this.releasing > 0;
+    return states.length === 0 && isUnanswered ? [{ key: keyOf(this.key), waiters: [] }] : states;
   }
 
   /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
@@ -85,6 +95,11 @@ export class ProviderLock extends KeyLock {
     const lease = this.lease as HeldLease;
     this.lease = undefined;
     return this.release(lease, afterMs);
+  }
+
+  protected override drop(): void {
+    super.drop();
+    activity.get().locks.delete(this);
   }
 
   protected override dropIfIdle(): void {
