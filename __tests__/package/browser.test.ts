@@ -68,12 +68,19 @@ test.each(DIALECTS)('the decorators run in Chromium, with $dialect', async ({ is
   ]);
 });
 
-test('the root entry bundles for a browser with no warning', async () => {
+test('the whole root entry bundles for a browser with no warning', async () => {
   project.write('root.ts', "export * from 'context-decorators';");
-  const code = await bundle('root.ts');
-  const kB = (bytes: Buffer) => `${(bytes.length / 1000).toFixed(1)} kB`;
-  const sizes = `${kB(Buffer.from(code))} minified, ${kB(gzipSync(code, { level: 9 }))} gzipped`;
-  process.stdout.write(`The root entry is ${sizes}.\n`);
-  // A ceiling against growth. The aim, 8 kB, is not met.
-  expect(gzipSync(code, { level: 9 }).length).toBeLessThan(23_000);
+  expect(await bundle('root.ts')).toContain('taskGroup');
+});
+
+test.each([
+  ['within', 3500],
+  ['withContext', 7000],
+  ['timed', 7500],
+  ['locked', 16_500],
+])('%s, imported alone, is at most %d bytes gzipped', async (name, limit) => {
+  project.write(`${name}.ts`, `export { ${name} } from 'context-decorators';`);
+  const { length } = gzipSync(await bundle(`${name}.ts`), { level: 9 });
+  process.stdout.write(`${name} is ${length} bytes gzipped.\n`);
+  expect(length).toBeLessThanOrEqual(limit);
 });

@@ -11,10 +11,11 @@ test('it holds the build of the present source, the docs, and nothing else', asy
     .split('\n');
   const built = readdirSync(join(repository, 'src'), { recursive: true, encoding: 'utf8' })
     .filter((path) => path.endsWith('.ts'))
-    .flatMap((path) => ['.js', '.d.ts'].map((extension) => `dist/${path.replace(/\.ts$/, extension)}`));
+    .map((path) => path.slice(0, -'.ts'.length))
+    .flatMap((name) => [`dist/${name}.js`, `dist/${name}.d.ts`, `dist/esm/${name}.js`]);
 
   expect(packed.filter((path) => !/^(docs\/|CHANGELOG\.md$)/.test(path)).sort()).toEqual(
-    ['LICENSE', 'README.md', 'package.json', ...built].sort(),
+    ['LICENSE', 'README.md', 'package.json', 'dist/esm/package.json', ...built].sort(),
   );
 });
 
