@@ -30,7 +30,7 @@ beforeAll(async () => {
   await admin.query(CREATE_COUNTER);
 });
 
-const INCREMENTS = sized(50, 250);
+const INCREMENTS = sized(30, 250);
 const NO_GAPS = 'keep its queue full, with no gaps';
 
 async function startWorker(client: ClientName, url: string, job: Job, ttlMs = 10_000) {

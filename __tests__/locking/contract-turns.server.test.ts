@@ -81,7 +81,7 @@ describe.each(['Redis', 'PostgreSQL'] as const)('on %s', (server) => {
     for (const name of names) processes.start(name, { callers: 2, turnMs: 25 });
     for (const name of names) await processes.nextTurnOf(name);
     processes.start('old', { callers: 2, turnMs: 10, released: releasedBundle() });
-    for (let round = 0; round < sized(2, 10); round++) {
+    for (let round = 0; round < sized(1, 10); round++) {
       for (const name of ['old', ...names]) await processes.nextTurnOf(name);
     }
     await processes.finish();

@@ -14,7 +14,7 @@ import {
 import { connect, type ClientName, type Connection } from '../support/servers-clients.js';
 import { sized } from '../support/size.js';
 
-const INCREMENTS = sized(50, 250);
+const INCREMENTS = sized(30, 250);
 const [client, url, job, ttlMs] = process.argv.slice(2);
 const input = createInterface(process.stdin);
 let hasBeenStopped = false;

@@ -4,6 +4,7 @@ import { runScript } from '../../support/scripts.js';
 import { closedAfterTest, shared } from '../../support/servers-cleanup.js';
 import { connect } from '../../support/servers-clients.js';
 import { eventually, startRedisCluster } from '../../support/servers.js';
+import { sized } from '../../support/size.js';
 import { listeningWaiters, ONLY_WOKEN, openProvider, take, untilListening, waitFor } from './tools.js';
 
 let cluster: Awaited<ReturnType<typeof startRedisCluster>>;
@@ -21,7 +22,7 @@ describe.each(['ioredis cluster', 'node-redis cluster'] as const)('%s', (client)
     expect([await holder.finish(), await keysByNode()]).toEqual(['ran', ['', '', '']]);
   });
 
-  test.each(['shop/', '{shop}', '{', '}{}'])(
+  test.each(sized(['shop/', '{'], ['shop/', '{', '{shop}', '}{}']))(
     'any key is handed over under the keyPrefix %s, whichever node its waiter listens on',
     async (keyPrefix) => {
       const keys = [...ODD_KEYS, '{a}', '{b}', '{c}', '}', '{', 'key:queue', 'key\nwaiter', 'key'];
