@@ -5,13 +5,12 @@ import { createClient } from 'redis';
 import { attempt, holding, isFree, outcomeOf } from '../../locking/contract-tools.js';
 import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
 import { startProxy } from '../../support/servers-proxy.js';
-import { eventually, startRedis, type RedisServer } from '../../support/servers.js';
-import { callsOf, IMPATIENT, openProvider, type Options } from './tools.js';
+import { eventually, type RedisServer } from '../../support/servers.js';
+import { callsOf, IMPATIENT, openProvider, startOwnRedis, type Options } from './tools.js';
 
 let redis: RedisServer;
 beforeEach(async () => {
-  const started = (redis = await startRedis());
-  afterThisTest(() => started.stop());
+  redis = await startOwnRedis();
 });
 
 const keyCount = async () => Number(await redis.cli('dbsize'));

@@ -1,8 +1,9 @@
 import type { Lease } from 'context-decorators';
 import type { RedisLocks } from 'context-decorators/redis';
+import { Redis } from 'ioredis';
 import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
 import { connect, type ClientName, type ClientOptions } from '../../support/servers-clients.js';
-import { eventually, type RedisServer } from '../../support/servers.js';
+import { eventually, startRedis, type RedisServer } from '../../support/servers.js';
 
 export type Options = ClientOptions & ConstructorParameters<typeof RedisLocks>[1];
 
@@ -11,6 +12,19 @@ export const ONLY_WOKEN = { ttlMs: 600_000, timing: { checkMs: 200_000 } };
 
 /** For a test that waits for the limit on a command. */
 export const IMPATIENT = { ttlMs: 600_000, timing: { commandMs: 400 } };
+
+/** A Redis that ends with the test. Its `cli` uses one connection, since a process for each look is slow. */
+export async function startOwnRedis(): Promise<RedisServer> {
+  const server = await startRedis();
+  const admin = new Redis(server.url, { protocol: 2, retryStrategy: () => 10, maxRetriesPerRequest: null });
+  admin.on('error', () => undefined);
+  afterThisTest(() => (admin.disconnect(), server.stop()));
+  async function cli(...words: string[]) {
+    const [command, ...args] = words.filter((word) => word !== '-c');
+    return [await admin.call(command, ...args)].flat(3).join('\n').trim();
+  }
+  return { ...server, cli };
+}
 
 /** A provider on a client of its own, which stands for a process. */
 export async function openProvider(client: ClientName, url: string, options: Options = {}) {

@@ -5,14 +5,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { RedisLocks } from 'context-decorators/redis';
 import { createClientPool } from 'redis';
 import { root, runScript } from '../../support/scripts.js';
-import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
+import { closedAfterTest } from '../../support/servers-cleanup.js';
 import { startProxy } from '../../support/servers-proxy.js';
-import { eventually, startRedis, type RedisServer } from '../../support/servers.js';
+import { eventually, type RedisServer } from '../../support/servers.js';
 import {
   callsOf,
   listeningWaiters,
   ONLY_WOKEN,
   openProvider,
+  startOwnRedis,
   take,
   untilListening,
   waitFor,
@@ -21,8 +22,7 @@ import {
 
 let redis: RedisServer;
 beforeEach(async () => {
-  const started = (redis = await startRedis());
-  afterThisTest(() => started.stop());
+  redis = await startOwnRedis();
 });
 
 const reference = readFileSync(join(root, 'docs', 'redis-locks.md'), 'utf8');
