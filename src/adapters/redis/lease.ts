@@ -19,7 +19,10 @@ export class RedisLease implements Lease {
   /** After `releaseAfter` it is false, since the key must stay taken. */
   isPassedOn = false;
   private isReleased = false;
-  private readonly controller = new AbortController();
+  private loss: Error | undefined;
+  private listener: ((cause: unknown) => void) | undefined;
+  /** Made only when `signal` is read, since it is costly. */
+  private controller: AbortController | undefined;
   private readonly startedAt = performance.now();
   private readonly hasWaited: boolean;
   /** When the last command that Redis confirmed was sent. The key lives `ttlMs` from then. */
@@ -37,19 +40,24 @@ export class RedisLease implements Lease {
     this.scheduleRenewal(sentAt);
   }
 
-  /** Compares the clock too: after a blocked event loop, the body goes on before any timer fires. */
   get signal(): AbortSignal {
-    if (!this.isReleased && this.remainingMs() <= 0) {
-      this.lose(`It wasn't renewed within ${this.owner.settings.ttlMs} ms.`);
-    }
+    this.lookForLoss();
+    this.controller ??= new AbortController();
+    if (this.loss) this.controller.abort(this.loss);
     return this.controller.signal;
+  }
+
+  onLoss(listener: (cause: unknown) => void): () => void {
+    this.listener = listener;
+    return () => {
+      if (this.lookForLoss()) listener(this.loss);
+    };
   }
 
   /** It renews too, so that the COMMIT that follows has a whole TTL. */
   async confirm(): Promise<void> {
-    this.signal.throwIfAborted();
-    await answerWithin(this.owner.settings.commandMs, 'Redis', this.renew());
-    this.signal.throwIfAborted();
+    if (!this.lookForLoss()) await answerWithin(this.owner.settings.commandMs, 'Redis', this.renew());
+    if (this.lookForLoss()) throw this.loss;
   }
 
   async release(): Promise<void> {
@@ -88,6 +96,14 @@ export class RedisLease implements Lease {
     if (Number(reply) === 0) this.lose('Redis no longer had it at the release.');
   }
 
+  /** Compares the clock: after a blocked event loop, the body goes on before any timer fires. */
+  private lookForLoss(): boolean {
+    if (!this.isReleased && this.remainingMs() <= 0) {
+      this.lose(`It wasn't renewed within ${this.owner.settings.ttlMs} ms.`);
+    }
+    return this.loss !== undefined;
+  }
+
   private remainingMs(): number {
     return this.confirmedAt + this.owner.settings.ttlMs - performance.now();
   }
@@ -97,7 +113,7 @@ export class RedisLease implements Lease {
     const untilRenewal = lastSentAt + this.owner.settings.ttlMs / 3 - performance.now();
     const delay = Math.max(1, Math.ceil(Math.min(untilRenewal, this.remainingMs())));
     this.timer = setTimeout(() => {
-      if (this.signal.aborted) return;
+      if (this.lookForLoss()) return;
       this.renew().catch(ignore);
       this.scheduleRenewal(performance.now());
     }, delay);
@@ -119,7 +135,10 @@ export class RedisLease implements Lease {
   }
 
   private lose(why: string): void {
+    if (this.loss) return;
     clearTimeout(this.timer);
-    this.controller.abort(new Error(`The lease has ended. ${why}`));
+    this.loss = new Error(`The lease has ended. ${why}`);
+    this.controller?.abort(this.loss);
+    this.listener?.(this.loss);
   }
 }
