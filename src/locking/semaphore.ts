@@ -5,7 +5,7 @@ import type { AsyncContextManager, Call } from '../core/protocol.js';
 import { pointAtCaller } from '../core/stack.js';
 import { READY } from '../core/thenable.js';
 import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
-import { Queue } from '../scope/queue.js';
+import { Queue, type Place } from '../scope/queue.js';
 import { waitFor } from '../scope/wait.js';
 import { refusalError, timeoutError, type Wanted } from './errors.js';
 import { checkWaitOptions, mayWaitBehind, WAIT_OPTIONS, type WaitOptions } from './options.js';
@@ -131,7 +131,7 @@ class Permit implements AsyncContextManager<void> {
 
   constructor(
     private readonly queue: PermitQueue,
-    private readonly weight: number,
+    readonly weight: number,
     private readonly options?: WaitOptions,
   ) {}
 
@@ -139,7 +139,9 @@ class Permit implements AsyncContextManager<void> {
     const cancellation = currentCancellation();
     const aborted = cancellation?.check();
     if (aborted) return Promise.reject(aborted.error);
-    if (!this.queue.tryTake(this.weight)) return this.wait(call, cancellation);
+    if (!this.queue.tryTake(this.weight)) {
+      return this.options || cancellation ? this.waitWithin(call, cancellation) : this.wait(call);
+    }
     this.noteTaken(call);
     return READY;
   }
@@ -154,18 +156,25 @@ class Permit implements AsyncContextManager<void> {
     queue.release(this.weight);
   }
 
-  private noteTaken(call: Call | undefined): void {
+  noteTaken(call: Call | undefined): void {
     this.held++;
     if (this.weight === this.queue.permits) this.queue.soleHolder = call;
   }
 
-  private wait(call: Call | undefined, cancellation: Cancellation | undefined): Promise<void> {
+  private wait(call: Call | undefined): Promise<void> {
+    return new Promise((resolve) => this.queue.add(new PermitWait(this, call, resolve)));
+  }
+
+  private waitWithin(call: Call | undefined, cancellation: Cancellation | undefined): Promise<void> {
     const { queue, options } = this;
     if (options && !mayWaitBehind(queue.waiting, options)) {
       return Promise.reject(pointAtCaller(refusalError(this.wanted(call), options, queue.waiting)));
     }
-    const start = (resolve: () => void): (() => void) =>
-      queue.join(() => (this.noteTaken(call), resolve()), this.weight);
+    const start = (resolve: () => void): (() => void) => {
+      const waiter = new PermitWait(this, call, resolve);
+      queue.add(waiter);
+      return () => queue.remove(waiter);
+    };
     const ms = options?.timeoutMs ?? Infinity;
     let timeout: Error | undefined;
     const waiting = waitFor<void>(
@@ -187,5 +196,25 @@ class Permit implements AsyncContextManager<void> {
       title: `the ${title}`,
       heldBy: soleHolder && nameOf(soleHolder, ''),
     };
+  }
+}
+
+class PermitWait implements Place<never> {
+  readonly waiter = undefined;
+  readonly weight: number;
+  previous: Place<never> | undefined;
+  next: Place<never> | undefined;
+
+  constructor(
+    private readonly permit: Permit,
+    private readonly call: Call | undefined,
+    private readonly resolve: () => void,
+  ) {
+    this.weight = permit.weight;
+  }
+
+  serve(): void {
+    this.permit.noteTaken(this.call);
+    this.resolve();
   }
 }

@@ -2,7 +2,7 @@ import type { Failure } from '../core/protocol.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import type { Place } from '../scope/queue.js';
 import { deadlockThrough, trackWait } from '../scope/wait-graph.js';
-import { waitFor } from '../scope/wait.js';
+import { waitFor, type StartWait } from '../scope/wait.js';
 import type { CallOwner } from './call-owner.js';
 import { refusalError, timeoutError, unavailableError, type Wanted } from './errors.js';
 import type { Grant } from './key-lock.js';
@@ -36,12 +36,8 @@ export class Waiter implements Place<Waiter> {
   /** Fulfils once the owner has every key. It throws at once for a caller that may not wait. */
   wait(cancellation: Cancellation | undefined): Promise<void> {
     this.grant.lock.enqueue(this);
-    const start = (resolve: () => void, reject: (error: unknown) => void): (() => void) => {
-      this.resolve = resolve;
-      this.reject = reject;
-      return () => this.withdraw();
-    };
-    return waitFor<void>(start, this.limitMs, () => this.grant.lock.timeOut(this), cancellation);
+    if (cancellation || this.limitMs !== Infinity) return this.waitWithin(cancellation);
+    return new Promise((resolve, reject) => this.settleWith(resolve, reject));
   }
 
   mayWaitBehind(waiting: number): boolean {
@@ -79,6 +75,19 @@ export class Waiter implements Place<Waiter> {
 
   unavailable(failure: Failure | undefined): Error {
     return (this.owner.refusal = unavailableError(this.wanted(), failure));
+  }
+
+  private waitWithin(cancellation: Cancellation | undefined): Promise<void> {
+    const start: StartWait<void> = (resolve, reject) => {
+      this.settleWith(resolve, reject);
+      return () => this.withdraw();
+    };
+    return waitFor(start, this.limitMs, () => this.grant.lock.timeOut(this), cancellation);
+  }
+
+  private settleWith(resolve: () => void, reject: (error: unknown) => void): void {
+    this.resolve = resolve;
+    this.reject = reject;
   }
 
   private wanted(): Wanted {
