@@ -1,13 +1,14 @@
 import 'reflect-metadata';
-import { Controller, Param, Post, type ModuleMetadata } from '@nestjs/common';
+import { ConflictException, Controller, Injectable, Param, Post, type ModuleMetadata } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
-import { getRepositoryToken, TypeOrmModule } from '@nestjs/typeorm';
+import { getRepositoryToken, InjectEntityManager, InjectRepository, TypeOrmModule } from '@nestjs/typeorm';
 import { detached, within } from 'context-decorators';
 import { patchedEnv } from 'context-decorators/node';
-import { Transactions } from 'context-decorators/transactions';
+import { transactional, Transactions } from 'context-decorators/transactions';
+import { typeormDriver } from 'context-decorators/typeorm';
 import { ClsModule, ClsService } from 'nestjs-cls';
 import { Pool } from 'pg';
-import { DataSource } from 'typeorm';
+import { DataSource, EntityManager, Repository } from 'typeorm';
 import { Notes } from '../../examples/recipes/nest-cls.legacy.js';
 import { StorageModule } from '../../examples/recipes/nest-providers.legacy.js';
 import { Bookings, Seats } from '../../examples/recipes/nest-service.legacy.js';
@@ -74,16 +75,68 @@ describe('an injected TypeORM repository', () => {
     expect(await rowsOf('SELECT email FROM member ORDER BY id')).toEqual([['ada'], ['bob']]);
   });
 
-  test('keeps its rows without the proxy', async () => {
-    const module = await closedAfterTest(
-      Test.createTestingModule({ imports: [root(), MembersModule] })
-        .overrideProvider(getRepositoryToken(Member))
-        .useFactory({ inject: [DataSource], factory: (source: DataSource) => source.getRepository(Member) })
-        .compile(),
-    );
+  @Injectable()
+  class MemberRepository extends Repository<Member> {
+    constructor(dataSource: DataSource) {
+      super(Member, dataSource.createEntityManager());
+    }
+  }
 
-    await expect(module.get(Members).addAll(['eve', 'eve'])).rejects.toThrow('duplicate key');
-    expect(await rowsOf('SELECT email FROM member')).toEqual([['eve']]);
+  /** It is in another module than the one that registers the entity. */
+  @Controller()
+  class SignUps {
+    constructor(
+      private readonly db: Transactions,
+      @InjectRepository(Member) private readonly exported: Repository<Member>,
+      @InjectEntityManager() private readonly manager: EntityManager,
+      private readonly dataSource: DataSource,
+      private readonly subclassed: MemberRepository,
+    ) {}
+
+    @Post(':outcome')
+    @transactional(({ self }) => self.db)
+    async signUp(@Param('outcome') outcome: string) {
+      await this.exported.save({ email: `${outcome} exported` });
+      await this.manager.save(Member, { email: `${outcome} managed` });
+      await this.dataSource.transaction((manager) => manager.save(Member, { email: `${outcome} nested` }));
+      await this.subclassed.save({ email: `${outcome} subclassed` });
+      if (outcome === 'undone') throw new ConflictException();
+    }
+  }
+
+  test('takes part however it is injected', async () => {
+    const app = await start({
+      imports: [root(), MembersModule],
+      controllers: [SignUps],
+      providers: [MemberRepository],
+    });
+    await app.listen(0, '127.0.0.1');
+    const url = await app.getUrl();
+    const post = async (outcome: string) => (await fetch(`${url}/${outcome}`, { method: 'POST' })).status;
+
+    expect(await Promise.all([post('undone'), post('kept')])).toEqual([409, 201]);
+    expect((await rowsOf('SELECT email FROM member ORDER BY email')).flat()).toEqual(
+      ['exported', 'managed', 'nested', 'subclassed'].map((way) => `kept ${way}`),
+    );
+  });
+
+  test('with no `ambient`, takes part only if a proxy is provided in its place', async () => {
+    const explicit = {
+      provide: Transactions,
+      inject: [DataSource],
+      useFactory: (source: DataSource) => new Transactions(typeormDriver(source)),
+    };
+    const proxy = {
+      provide: getRepositoryToken(Member),
+      inject: [Transactions],
+      useFactory: (db: Transactions<EntityManager>) => db.proxy((manager) => manager.getRepository(Member)),
+    };
+    for (const [email, more] of Object.entries({ proxied: [proxy], plain: [] })) {
+      const imports = [root(), TypeOrmModule.forFeature([Member])];
+      const members = (await start({ imports, providers: [explicit, Members, ...more] })).get(Members);
+      await expect(members.addAll([email, email])).rejects.toThrow('duplicate key');
+    }
+    expect(await rowsOf('SELECT email FROM member')).toEqual([['plain']]);
   });
 });
 

@@ -1,8 +1,8 @@
-import { Injectable, Module, type Provider, type Type } from '@nestjs/common';
-import { getRepositoryToken, InjectRepository, TypeOrmModule } from '@nestjs/typeorm';
+import { Injectable, Module, type Provider } from '@nestjs/common';
+import { InjectRepository, TypeOrmModule } from '@nestjs/typeorm';
 import { transactional, Transactions } from 'context-decorators/transactions';
 import { typeormDriver } from 'context-decorators/typeorm';
-import { Column, DataSource, Entity, PrimaryGeneratedColumn, Repository, type EntityManager } from 'typeorm';
+import { Column, DataSource, Entity, PrimaryGeneratedColumn, Repository } from 'typeorm';
 
 @Entity()
 export class Member {
@@ -26,18 +26,13 @@ export class Members {
 const transactions: Provider = {
   provide: Transactions,
   inject: [DataSource],
-  useFactory: (dataSource: DataSource) => new Transactions(typeormDriver(dataSource)),
+  useFactory: (dataSource: DataSource) => new Transactions(typeormDriver(dataSource, { ambient: true })),
 };
-
-const repositoryOf = (entity: Type<object>): Provider => ({
-  provide: getRepositoryToken(entity),
-  inject: [Transactions],
-  useFactory: (db: Transactions<EntityManager>) => db.proxy((manager) => manager.getRepository(entity)),
-});
 
 @Module({
   imports: [TypeOrmModule.forFeature([Member])],
-  providers: [transactions, repositoryOf(Member), Members],
+  providers: [transactions, Members],
+  exports: [TypeOrmModule, Transactions],
 })
 // eslint-disable-next-line @typescript-eslint/no-extraneous-class -- a Nest module is an empty class
 export class MembersModule {}

@@ -1,71 +1,129 @@
-import type { EntityManager, QueryRunner } from 'typeorm';
-import { ignore } from '../../core/thenable.js';
+import type { QueryRunner } from 'typeorm';
+import type { Failure } from '../../core/protocol.js';
+import { ignore, isObject } from '../../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
+import { causesOf } from '../../transactions/causes.js';
 import type { BeginOptions, Isolation } from '../../transactions/driver.js';
-import { AfterCommitError, rolledBack } from '../../transactions/errors.js';
+import { AfterCommitError, CommitUnknownError, rolledBack } from '../../transactions/errors.js';
+import type { Database, Session } from './databases.js';
 
 type Query = (sql: string, ...rest: unknown[]) => Promise<unknown>;
 
-interface PostgresRunner extends QueryRunner {
+interface Runner extends QueryRunner {
+  isTransactionActive: boolean;
   /** TypeORM counts its own nested `transaction()` calls, and while one is open commits only to its savepoint. */
   transactionDepth: number;
-  /** Given `true`, the pool closes the connection. */
-  releasePostgresConnection(isBroken: boolean): Promise<void>;
 }
+
+const START = 'START TRANSACTION';
 
 /** One transaction's query runner. Repositories and builders escape a proxy on the manager, but all end here. */
 export class GuardedRunner {
-  readonly manager: EntityManager;
-  private readonly runner: PostgresRunner;
+  private readonly runner: Runner;
   private readonly query: Query;
-  private commitState: 'unsent' | 'sent' | 'done' = 'unsent';
-  private hasUnguardedFailure = false;
+  private state: 'starting' | 'open' | 'committing' | 'committed' | 'rolling back' = 'starting';
+  /** Why COMMIT was not carried out, as the server gave it. */
+  private commitFailure: Failure | undefined;
+  /** A subscriber's failed statement that took the transaction with it. */
+  private lost: Failure | undefined;
+  private endedEarly: Error | undefined;
 
-  constructor(runner: QueryRunner, guard: BeginOptions['guard']) {
-    this.runner = runner as PostgresRunner;
-    this.manager = runner.manager;
+  constructor(
+    runner: QueryRunner,
+    private readonly session: Session,
+    private readonly database: Database,
+    private readonly options: BeginOptions,
+  ) {
+    this.runner = runner as Runner;
     this.query = runner.query.bind(runner) as Query;
     const guardedQuery: Query = (sql, ...rest) =>
       lookUp(this, currentScope())
         ? this.unguardedQuery(sql, rest)
-        : guard(() => this.execute(sql, ...rest), sql);
+        : options.guard(() => this.execute(sql, ...rest), sql);
     runner.query = guardedQuery as QueryRunner['query'];
     // It would run on past the end, and its failure would turn COMMIT into a silent ROLLBACK.
     runner.stream = () => Promise.reject(new TypeError("A transaction's handle takes no stream."));
+
+    // Only here does the server's own answer show. What `query` gives or throws may be a subscriber's doing.
+    const { broadcaster } = runner;
+    const broadcast = broadcaster.broadcastAfterQueryEvent.bind(broadcaster);
+    broadcaster.broadcastAfterQueryEvent = (
+      result,
+      sql,
+      values,
+      succeeded,
+      ms,
+      answer: unknown,
+      error: unknown,
+    ) => {
+      this.noteAnswer(sql, answer, succeeded ? undefined : { error });
+      broadcast(result, sql, values, succeeded, ms, answer, error);
+    };
   }
 
-  start(isolation: Isolation | undefined): Promise<void> {
-    const level = isolation?.toUpperCase() as Uppercase<Isolation> | undefined;
-    return this.unguarded(() => this.runner.startTransaction(level));
+  async start(): Promise<void> {
+    const level = this.options.isolation?.toUpperCase() as Uppercase<Isolation> | undefined;
+    await this.unguarded(() => this.runner.startTransaction(level));
+    this.state = 'open';
   }
 
   execute(sql: string, ...rest: unknown[]): Promise<unknown> {
-    return this.unguarded(() => this.query(sql, ...rest));
+    const refusal = this.refusal();
+    return refusal ? Promise.reject(refusal) : this.unguarded(() => this.query(sql, ...rest));
   }
 
   async commit(): Promise<void> {
     const { runner } = this;
-    if (runner.isReleased) throw rolledBack('its connection broke before COMMIT');
+    if (this.session.isBroken) throw rolledBack('its connection broke before COMMIT');
     if (runner.transactionDepth !== 1)
       throw rolledBack("one of TypeORM's own transactions was still open in it");
     try {
       await this.unguarded(() => runner.commitTransaction());
     } catch (error) {
-      if (this.commitState === 'unsent') throw rolledBack('a subscriber failed before COMMIT', { error });
-      throw this.commitState === 'done' ? new AfterCommitError([error], undefined) : error;
+      throw this.outcomeOf(error);
     }
   }
 
-  /** Rolls back unless it has committed, and gives up the connection. */
-  async close(): Promise<void> {
+  /** Rolls back unless it has committed. It throws if a statement had ended the transaction by itself. */
+  async rollBack(): Promise<void> {
     const { runner } = this;
-    if (runner.isTransactionActive && !runner.isReleased) {
+    if (this.state === 'committed') runner.isTransactionActive = false;
+    if (runner.isTransactionActive && !this.session.isBroken) {
+      this.state = 'rolling back';
       runner.transactionDepth = 1;
       // As in TypeORM's own transactions, the error that led here is the one to report.
       await this.unguarded(() => runner.rollbackTransaction()).catch(ignore);
     }
-    // If that failed, the connection's next user would commit what is in it.
-    await runner.releasePostgresConnection(runner.isTransactionActive);
+    if (this.endedEarly) throw this.endedEarly;
+  }
+
+  /** The error to report when `commitTransaction` has thrown `error`. */
+  private outcomeOf(error: unknown): unknown {
+    const { state, commitFailure } = this;
+    if (state === 'open') return this.refusal() ?? rolledBack('a subscriber failed before COMMIT', { error });
+    if (state === 'committed') return new AfterCommitError([error], undefined);
+    if (commitFailure)
+      return causesOf(error).includes(commitFailure.error as never) ? error : commitFailure.error;
+    return new CommitUnknownError('A subscriber or the logger failed at COMMIT, which may have been sent.', {
+      cause: error,
+    });
+  }
+
+  private noteAnswer(sql: string, answer: unknown, failure: Failure | undefined): void {
+    if (this.state === 'open' && !failure) this.endedEarly ??= this.database.earlyCommitIn?.(answer);
+    if (this.state !== 'committing' || sql !== 'COMMIT') return;
+    // TypeORM doesn't tell when PostgreSQL answers COMMIT with ROLLBACK.
+    if (isObject(answer) && answer.command === 'ROLLBACK') {
+      failure = { error: rolledBack('the server answered COMMIT with ROLLBACK') };
+    }
+    this.commitFailure ??= failure;
+    if (!this.commitFailure) this.state = 'committed';
+  }
+
+  /** Once the transaction is gone, a statement would commit by itself. */
+  private refusal(): Error | undefined {
+    if (this.state === 'rolling back') return undefined;
+    return this.endedEarly ?? (this.lost && rolledBack("a subscriber's statement failed", this.lost));
   }
 
   /** The guard is closed at COMMIT, and a subscriber's query would wait in it for the one that set it off. */
@@ -73,18 +131,29 @@ export class GuardedRunner {
     return runWithEntry(this, true, step);
   }
 
+  /** TypeORM's own START TRANSACTION, COMMIT and ROLLBACK, and what subscribers send. */
   private async unguardedQuery(sql: string, rest: unknown[]): Promise<unknown> {
-    const isCommit = sql === 'COMMIT' && this.commitState === 'unsent';
-    // TypeORM doesn't tell when the server answers COMMIT with ROLLBACK.
-    if (isCommit && this.hasUnguardedFailure) await this.query('SELECT 1');
-    if (isCommit) this.commitState = 'sent';
+    const refusal = this.refusal();
+    if (refusal) throw refusal;
+    const isCommit = sql === 'COMMIT' && this.state === 'open';
+    if (isCommit) this.state = 'committing';
+    let answer: unknown;
     try {
-      const answer = await this.query(sql, ...rest);
-      if (isCommit) this.commitState = 'done';
-      return answer;
+      answer = await this.query(sql === START && this.options.readOnly ? `${START} READ ONLY` : sql, ...rest);
     } catch (error) {
-      this.hasUnguardedFailure = true;
+      if (this.state === 'starting' || this.state === 'open') await this.noteFailure(error);
       throw error;
     }
+    if (isCommit && this.commitFailure) throw this.commitFailure.error;
+    return answer;
+  }
+
+  private async noteFailure(error: unknown): Promise<void> {
+    try {
+      if ((await this.database.rules.failureScope(error, this.query)) === 'statement') return;
+    } catch {
+      // A transaction that can't be asked can't be trusted.
+    }
+    this.lost ??= { error };
   }
 }
