@@ -1,0 +1,17 @@
+import { drizzleDriver } from 'context-decorators/drizzle';
+import { drizzle } from 'drizzle-orm/node-postgres';
+import { Pool } from 'pg';
+import { isFullRun } from '../../support/size.js';
+import { drizzleOnMysql, drizzleOnPostgres } from './contract.js';
+
+for (const name of isFullRun ? ['drizzle-orm', 'drizzle-orm-oldest'] : ['drizzle-orm']) {
+  drizzleOnPostgres(name);
+  drizzleOnMysql(name);
+}
+
+test('it takes a pool, and a function that builds on the client that it is given', () => {
+  const pool = new Pool();
+  expect(() => drizzleDriver(drizzle(pool) as never, () => drizzle(pool))).toThrow('a pg or mysql2 pool');
+  expect(() => drizzleDriver(pool, {} as never)).toThrow('to be a function');
+  expect(() => drizzleDriver(pool, () => drizzle(pool))).toThrow('Write (client) => drizzle({ client })');
+});

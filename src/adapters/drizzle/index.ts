@@ -1,0 +1,1 @@
+export { drizzleDriver } from './drizzle-driver.js';

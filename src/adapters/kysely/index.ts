@@ -1,0 +1,1 @@
+export { kyselyDriver } from './kysely-driver.js';
