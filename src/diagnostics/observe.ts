@@ -51,7 +51,7 @@ class Listeners implements Observer {
 export function observe(listener: (event: DiagnosticEvent) => unknown): () => void {
   checkType('observe', 'the listener', listener, 'function');
   const state = activity.get();
-  const { all } = (state.observer ??= new Listeners()) as Listeners;
+  const { all } = (state.observer ??= new Listeners()) as Observer & Pick<Listeners, 'all'>;
   // An entry of its own, so that a function that is given twice is stopped twice.
   const entry: Listener = (event) => listener(event);
   all.add(entry);
