@@ -6,6 +6,7 @@ import { pointAtCaller } from '../core/stack.js';
 import { isObject } from '../core/thenable.js';
 import { activity } from '../scope/activity.js';
 import { Cancellation, currentCancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { lockOwnerIn, type LockOwner } from '../scope/lock-owner.js';
 import { currentScope, type Scope } from '../scope/storage.js';
 import type { UnitOfWork } from '../scope/unit-of-work.js';
@@ -173,6 +174,7 @@ export class CallOwner implements Owner, LockOwner {
     const { refusal, request } = this;
     reportRefused(this, error);
     if (error === refusal || error instanceof DeadlockError) pointAtCaller(error);
+    else pointIfDeadline(error);
     const naming = refusal && nameRemoteHolder(refusal, request);
     const releasing = this.release({ error });
     const parting = releasing && Promise.allSettled([releasing, naming]).then(() => releasing);

@@ -2,6 +2,7 @@ import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { activity, type CallState } from '../scope/activity.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { currentScope, runInScope, withEntry } from '../scope/storage.js';
 import { prepareCommit, withUnit, type UnitOfWork } from '../scope/unit-of-work.js';
 import { hasCode } from './causes.js';
@@ -64,7 +65,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
     } catch (error) {
       this.cancellation.end();
       activity.get().transactions.delete(this);
-      throw error;
+      throw pointIfDeadline(error);
     } finally {
       stopTracking?.();
     }
@@ -93,7 +94,7 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
       if (transaction.state === 'rolled back' && afterRollback.length > 0) {
         await runRollbackHooks(afterRollback, key);
       }
-      if (failure) throw releaseErrors.reduce(chain, failure.error);
+      if (failure) throw releaseErrors.reduce(chain, pointIfDeadline(failure.error));
       if (commits && afterCommit.length > 0) await runCommitHooks(afterCommit, key, result);
     } finally {
       activity.get().transactions.delete(this);

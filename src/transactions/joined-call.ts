@@ -1,5 +1,6 @@
 import type { Failure } from '../core/protocol.js';
 import { currentCancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { runWithEntry } from '../scope/storage.js';
 import type { Participant, TransactionContext } from './context.js';
 import type { TransactionOptions } from './options.js';
@@ -49,7 +50,7 @@ export class JoinedCall implements Participant, TransactionContext {
       if (failure) return transaction.setRollbackOnly('a call that joined it failed', failure);
       // Its end stands for its commit: a body that stops at an abort must not have its half kept.
       const aborted = this.cancellation?.check();
-      if (aborted) throw aborted.error;
+      if (aborted) throw pointIfDeadline(aborted.error);
       if (rollbackIf && (await rollbackIf(result)))
         transaction.setRollbackOnly('rollbackIf asked for it in a joined call');
     } catch (error) {

@@ -1,6 +1,7 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { currentCancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { currentScope, runInScope, withEntry } from '../scope/storage.js';
 import { withSavepoint } from '../scope/wait-graph.js';
 import type { Participant, TransactionContext } from './context.js';
@@ -87,7 +88,7 @@ export class Savepoint implements Participant, TransactionContext {
       parent.closeSavepoint();
       if (transaction.afterRollback.length > 0) this.startRollbackHooks();
     }
-    if (failure) throw failure.error;
+    if (failure) throw pointIfDeadline(failure.error);
   }
 
   /** Only the outermost call waits for them, at its end: they may need a row or the connection that it has. */

@@ -1,5 +1,6 @@
 import type { Failure } from '../core/protocol.js';
 import type { Cancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { abandonmentIn } from '../scope/left-behind.js';
 import { currentScope } from '../scope/storage.js';
 import { withTimeLimit } from '../scope/wait.js';
@@ -103,7 +104,7 @@ export class Transaction {
       const leftBehind = abandonment?.check();
       if (leftBehind) throw leftBehind.error;
       const aborted = cancellation?.check();
-      if (aborted) throw this.abort(aborted);
+      if (aborted) throw pointIfDeadline(this.abort(aborted));
       if (connection.interrupts?.cancel) {
         stopListening = cancellation?.onAbort((error) => {
           cancelled = { error: this.abort({ error }), finish: connection.cancelStatement() };
@@ -118,7 +119,7 @@ export class Transaction {
         stopListening?.();
         await cancelled?.finish();
         await this.noteFailure(error);
-        throw cancelled ? cancelled.error : error;
+        throw cancelled ? pointIfDeadline(cancelled.error) : error;
       }
     } finally {
       stopListening?.();
