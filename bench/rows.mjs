@@ -99,6 +99,18 @@ export const rows = [
     target: 0.9,
   },
   {
+    work: 'keyed lock, not re-entrant, with a listener',
+    ours: 'diagnostics:keyed',
+    rival: 'locks:keyed',
+    of: 'no listener',
+  },
+  {
+    work: 'keyed lock, re-entrant, with a listener',
+    ours: 'diagnostics:reentrant',
+    rival: 'locks:reentrant',
+    of: 'no listener',
+  },
+  {
     work: 'Redis lock, free',
     group: PROCESSES,
     ours: 'redis:ours',
