@@ -5,7 +5,7 @@ import { routed, type Router } from '../../transactions/router.js';
 import { connectionsOf } from './connections.js';
 import type { Database } from './databases.js';
 import { managerMethods, notingWrites } from './managers.js';
-import { RunnerRoute } from './runner-route.js';
+import { routedRunnerClass, type RunnerClass } from './routed-runner.js';
 
 interface Ambient {
   readonly driver: Driver<EntityManager>;
@@ -27,25 +27,28 @@ export function createUnroutedRunner(dataSource: DataSource): QueryRunner {
 }
 
 function makeAmbient(dataSource: DataSource, database: Database): Ambient {
-  const createRunner = dataSource.createQueryRunner.bind(dataSource);
-  const createManager = dataSource.createEntityManager.bind(dataSource);
-  /** The runners that have been made from now on. That of a transaction has no route. */
-  const routes = new WeakMap<QueryRunner, RunnerRoute | undefined>();
+  const { driver: typeorm } = dataSource;
+  const Base = typeorm.createQueryRunner('master').constructor as RunnerClass;
+  class TransactionRunner extends Base {}
+  let Next: RunnerClass | undefined;
+  // Through the data source, which gives the runner its manager.
   const createUnrouted = (): QueryRunner => {
-    const runner = createRunner();
-    routes.set(runner, undefined);
-    return runner;
+    Next = TransactionRunner;
+    try {
+      return dataSource.createQueryRunner();
+    } finally {
+      Next = undefined;
+    }
   };
 
   const driver = routed(notingWrites(connectionsOf(dataSource, database, createUnrouted)), (router) => {
-    const methods = managerMethods(router, (runner) => routes.get(runner));
+    const RoutedRunner = routedRunnerClass(Base, router);
+    typeorm.createQueryRunner = (mode) => new (Next ?? RoutedRunner)(typeorm, mode) as QueryRunner;
+    refuseEarlierRunners(dataSource, router, Base);
+
+    const methods = managerMethods(router);
+    const createManager = dataSource.createEntityManager.bind(dataSource);
     dataSource.createEntityManager = (runner) => Object.assign(createManager(runner), methods);
-    dataSource.createQueryRunner = (mode) => {
-      const runner = createRunner(mode);
-      routes.set(runner, new RunnerRoute(runner, router));
-      return runner;
-    };
-    refuseEarlierRunners(dataSource, router, (runner) => routes.has(runner));
     return Object.assign(dataSource.manager, methods);
   });
   return { driver, createUnrouted };
@@ -55,14 +58,15 @@ function makeAmbient(dataSource: DataSource, database: Database): Ambient {
 function refuseEarlierRunners(
   dataSource: DataSource,
   router: Router<EntityManager>,
-  isKnown: (runner: QueryRunner) => boolean,
+  Unrouted: RunnerClass,
 ): void {
   const { logger } = dataSource;
   const logQuery = logger.logQuery.bind(logger);
   logger.logQuery = (sql, values, runner): unknown => {
     // Several data sources may share a logger.
-    const isOurs = runner && 'driver' in runner && runner.driver === dataSource.driver;
-    if (isOurs && !isKnown(runner) && router.isRouting) {
+    const isEarlier =
+      runner?.constructor === Unrouted && 'driver' in runner && runner.driver === dataSource.driver;
+    if (isEarlier && router.isRouting) {
       throw new TypeError(
         "This query runner was made before typeormDriver was called, so it can't take part in a transaction. " +
           'Call dataSource.createQueryRunner() where it is needed.',

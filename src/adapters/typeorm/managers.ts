@@ -1,12 +1,12 @@
 /** The methods of an `EntityManager` that begin a transaction by themselves, as they work with `ambient`. */
-import type { EntityManager, QueryRunner } from 'typeorm';
+import type { EntityManager } from 'typeorm';
 import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
 import type { Driver, Guard } from '../../transactions/driver.js';
 import type { Router } from '../../transactions/router.js';
 import { isolationOf } from '../databases/isolation.js';
-import { currentRunner, type RunnerRoute } from './runner-route.js';
+import { currentRunner } from './routed-runner.js';
 
 type Method = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
 
@@ -15,13 +15,11 @@ const SAVING = ['save', 'remove', 'softRemove', 'recover'];
 /** The key of the statements that the current `save` has sent, but for its reads. */
 const WRITES = {};
 
-export function managerMethods(
-  router: Router<EntityManager>,
-  routeOf: (runner: QueryRunner) => RunnerRoute | undefined,
-): object {
+export function managerMethods(router: Router<EntityManager>): object {
   /** Whether the manager's statements would go to the current transaction. */
   const takesPart = ({ queryRunner: runner }: EntityManager): boolean =>
-    router.isRouting && (!runner || (routeOf(runner)?.isFollowing ?? runner === currentRunner(router)));
+    router.isRouting &&
+    (!runner || ((runner as { isFollowing?: boolean }).isFollowing ?? runner === currentRunner(router)));
 
   const methods: Record<string, Method> = {
     async transaction(...args) {
