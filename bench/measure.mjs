@@ -3,7 +3,7 @@ import { measure } from 'mitata';
 
 const [contender, methods, callers, longerSeconds] = JSON.parse(process.argv[2]);
 const [file, name] = contender.split(':');
-const usesServer = file === 'redis' || file === 'postgres';
+const usesServer = ['redis', 'postgres', 'typeorm', 'prisma'].includes(file);
 
 const workloads = [];
 for (let copy = 0; copy < methods; copy++) {

@@ -85,11 +85,11 @@ async function benchmark(node) {
 const servers = [];
 try {
   const { default: support } = await import(bundled('servers.cjs'));
-  for (const [file, variable, start] of [
-    ['redis', 'BENCH_REDIS_URL', support.startRedis],
-    ['postgres', 'BENCH_DATABASE_URL', support.startPostgres],
+  for (const [files, variable, start] of [
+    [/^redis:/, 'BENCH_REDIS_URL', support.startRedis],
+    [/^(postgres|typeorm|prisma):/, 'BENCH_DATABASE_URL', support.startPostgres],
   ]) {
-    if (!isChosen(PROCESSES) && !chosen.some(({ ours }) => ours.startsWith(file))) continue;
+    if (!isChosen(PROCESSES) && !chosen.some(({ ours }) => files.test(ours))) continue;
     servers.push(await start());
     env[variable] = servers.at(-1).url;
   }
