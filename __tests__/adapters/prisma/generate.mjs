@@ -2,7 +2,7 @@
  * Installs one of the projects in ./projects and generates its client for a database, unless that has been done.
  * Prints the client's folder. Several processes may ask at once.
  *
- *   node generate.mjs PROJECT DATABASE [GENERATOR]
+ *   node generate.mjs PROJECT[+library] DATABASE [GENERATOR]
  */
 import { execFile } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -12,11 +12,12 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { lock } from 'proper-lockfile';
 
-const [name, database, generator = 'prisma-client-js'] = process.argv.slice(2);
+const [variant, database, generator = 'prisma-client-js'] = process.argv.slice(2);
+const [name, engine = 'client'] = variant.split('+');
 const here = dirname(fileURLToPath(import.meta.url));
 const project = join(here, 'projects', name);
 // Under node_modules, where git, ESLint, tsc and Jest don't look.
-const folder = join(project, 'node_modules', '.generated', `${generator}-${database}`);
+const folder = join(project, 'node_modules', '.generated', `${generator}-${engine}-${database}`);
 
 const schema = `
 datasource db {
@@ -26,7 +27,7 @@ datasource db {
 generator client {
   provider   = "${generator}"
   output     = "./client"
-  engineType = "client"
+  engineType = "${engine}"
 }
 ${await readFile(join(here, 'schema.prisma'), 'utf8')}`;
 

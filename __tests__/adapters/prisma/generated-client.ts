@@ -1,14 +1,14 @@
 /** Real Prisma clients for tests. Nothing is generated before a test asks, so their types are written out here. */
 import { execFile } from 'node:child_process';
-import { mkdtemp, rm } from 'node:fs/promises';
+import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 
 export type Database = 'postgresql' | 'mysql' | 'sqlite';
-/** A folder in ./projects. */
-export type Project = '7' | '6-oldest' | '6-newest';
+/** A folder in ./projects. With `+library` it runs the Rust engine, as WebAssembly, since the native one is a download. */
+export type Project = '7' | '6-oldest' | '6-newest' | '6-newest+library';
 
 type Row = Record<string, unknown>;
 type Query<T> = Promise<T> & { readonly [Symbol.toStringTag]: 'PrismaPromise' };
@@ -50,7 +50,7 @@ export function generate(project: Project, database: Database, generator = 'pris
 
 /** Loads one of the project's packages, once `generate` has installed it. */
 export function requireFrom(project: Project, name: string): unknown {
-  return createRequire(join(__dirname, 'projects', project, 'package.json'))(name);
+  return createRequire(join(__dirname, 'projects', project.split('+')[0], 'package.json'))(name);
 }
 
 type Class<T> = new (options: unknown) => T;
@@ -80,8 +80,24 @@ export async function prismaClient(
   { poolSize = 4, ...options }: { poolSize?: number } & Row = {},
 ) {
   const folder = await generate(project, database);
-  const { PrismaClient } = requireFrom(project, folder) as { PrismaClient: Class<Prisma> };
-  return new PrismaClient({ adapter: adapterFor(project, database, url, poolSize), ...options });
+  const isRust = project.endsWith('+library');
+  const { PrismaClient } = requireFrom(project, join(folder, isRust ? 'wasm.js' : 'index.js')) as {
+    PrismaClient: Class<Prisma>;
+  };
+  const adapter = adapterFor(project, database, url, poolSize);
+  return new PrismaClient({ adapter, ...(isRust && loadingEngineFrom(folder)), ...options });
+}
+
+/** The generated code leaves it to a bundler to load the engine. */
+function loadingEngineFrom(folder: string) {
+  const { WebAssembly } = globalThis as unknown as { WebAssembly: { Module: Class<object> } };
+  const getQueryEngineWasmModule = async () =>
+    new WebAssembly.Module(await readFile(join(folder, 'query_engine_bg.wasm')));
+  const configOverride = (config: { engineWasm: object }) => ({
+    ...config,
+    engineWasm: { ...config.engineWasm, getQueryEngineWasmModule },
+  });
+  return { __internal: { configOverride } };
 }
 
 interface SqliteConnection {
@@ -97,7 +113,7 @@ export async function sqliteFile(project: Project) {
   const path = join(folder, 'test.db');
   const connection = new (requireFrom(project, 'libsql') as Class<SqliteConnection>)(path);
   // libSQL doesn't reset a statement that failed. Without WAL, that blocks all writers until it is collected.
-  connection.exec('PRAGMA journal_mode = WAL');
+  connection.prepare('PRAGMA journal_mode = WAL').all();
   return {
     url: `file:${path}`,
     observe: async (sql: string) =>

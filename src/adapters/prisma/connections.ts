@@ -1,7 +1,7 @@
 import { ignore, isObject } from '../../core/thenable.js';
+import { causesOf, hasCode } from '../../transactions/causes.js';
 import type { BeginOptions, DatabaseRules, Driver, Execute } from '../../transactions/driver.js';
 import { CommitUnknownError, rolledBack } from '../../transactions/errors.js';
-import { causesOf } from '../../transactions/causes.js';
 import { DIALECTS, type Database, type Dialect } from './dialects.js';
 import { EngineTransaction } from './engine-transaction.js';
 import { sqlOf, type Internals, type Request, type Send } from './internals.js';
@@ -10,6 +10,8 @@ import { mayBeHalfDone } from './partial-writes.js';
 import { SqliteTurns } from './sqlite-turns.js';
 
 const WRITE_CONFLICT = 'P2034';
+/** For these the Rust engine of Prisma 6 keeps no code of the database's. */
+const CONSTRAINT_VIOLATIONS = ['P2002', 'P2003', 'P2004', 'P2011'];
 
 /** The errors of operations that may have left some of their writes standing. */
 const halfDone = new WeakSet<object>();
@@ -62,12 +64,10 @@ export function prismaConnections(
 }
 
 function rulesOf({ rules, unwrap }: Dialect): DatabaseRules {
-  const isConflict = (error: unknown): boolean =>
-    causesOf(error).some((cause) => cause.code === WRITE_CONFLICT || rules.isConflict(unwrap(cause)));
   return {
     ...rules,
-    isConflict,
-    isCommitRefusal: (error) => isConflict(error) || rules.isCommitRefusal(unwrap(error)),
+    isConflict: (error) =>    causesOf(error).some((cause) => cause.code === WRITE_CONFLICT || rules.isConflict(unwrap(cause))),
+    isCommitRefusal: (error) => hasCode(error, WRITE_CONFLICT, ...CONSTRAINT_VIOLATIONS) || rules.isCommitRefusal(unwrap(error)),
     isRepeatedFailure: (error) => rules.isRepeatedFailure(unwrap(error)),
     async failureScope(error, execute) {
       const scope = await rules.failureScope(unwrap(error), execute);
