@@ -9,8 +9,11 @@ if (isFullRun) {
     return ms === 2 ** 31 - 1 ? timer.unref() : timer;
   }, setTimeout);
 
-  for (const project of ['6-oldest', '6-newest', '6-newest+library'] as const) {
-    for (const database of ['postgresql', 'mysql', 'sqlite'] as const) prismaContract(project, database);
+  for (const database of ['postgresql', 'mysql', 'sqlite'] as const) {
+    prismaContract('6-oldest', database);
+    prismaContract('6-newest', database);
+    // That engine can't read the error that an SQLite adapter gives for a busy database.
+    if (database !== 'sqlite') prismaContract('6-newest+library', database);
   }
 } else {
   prismaContract('6-oldest', 'postgresql');

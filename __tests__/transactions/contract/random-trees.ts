@@ -105,6 +105,8 @@ export function randomTrees({ subject, scenario, is, hasSavepoints }: Contract, 
   if (isServer) propagations.push('new');
   const numRuns = sized(subject.isThorough ? 40 : 12, 150);
   const settings = isServer ? { poolSize: 50 } : {};
+  // At MySQL's default level an undone insert leaves a gap lock, for which a nested 'new' call would wait.
+  const isolation = is('mysql') ? 'read committed' : undefined;
 
   scenario(
     'a random tree of calls leaves the rows, and runs the hooks, that the model predicts',
@@ -150,7 +152,7 @@ export function randomTrees({ subject, scenario, is, hasSavepoints }: Contract, 
             if (calls.length === 0) await save(`${path} second`);
             if (throws) fail();
           };
-          const call = tx(body, { propagation });
+          const call = tx(body, { propagation, isolation });
           returned.set(
             path,
             call.then(

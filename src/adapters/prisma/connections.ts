@@ -66,8 +66,10 @@ export function prismaConnections(
 function rulesOf({ rules, unwrap }: Dialect): DatabaseRules {
   return {
     ...rules,
-    isConflict: (error) =>    causesOf(error).some((cause) => cause.code === WRITE_CONFLICT || rules.isConflict(unwrap(cause))),
-    isCommitRefusal: (error) => hasCode(error, WRITE_CONFLICT, ...CONSTRAINT_VIOLATIONS) || rules.isCommitRefusal(unwrap(error)),
+    isConflict: (error) =>
+      causesOf(error).some((cause) => cause.code === WRITE_CONFLICT || rules.isConflict(unwrap(cause))),
+    isCommitRefusal: (error) =>
+      hasCode(error, WRITE_CONFLICT, ...CONSTRAINT_VIOLATIONS) || rules.isCommitRefusal(unwrap(error)),
     isRepeatedFailure: (error) => rules.isRepeatedFailure(unwrap(error)),
     async failureScope(error, execute) {
       const scope = await rules.failureScope(unwrap(error), execute);
