@@ -28,7 +28,7 @@ export interface Prisma extends Record<'note' | 'account' | 'author' | 'post', M
   $queryRawUnsafe(sql: string): Query<Row[]>;
   $transaction<R>(body: (tx: Prisma) => Promise<R>, options?: Row): Promise<R>;
   $transaction(queries: unknown[], options?: Row): Promise<unknown[]>;
-  $extends<Added = unknown>(extension: unknown): Prisma & Added;
+  $extends(extension: unknown): Prisma;
   $connect(): Promise<void>;
   $disconnect(): Promise<void>;
 }

@@ -14,7 +14,7 @@ const WRITE_CONFLICT = 'P2034';
 const CONSTRAINT_VIOLATIONS = ['P2002', 'P2003', 'P2004', 'P2011'];
 
 /** The errors of operations that may have left some of their writes standing. */
-const halfDone = new WeakSet<object>();
+const halfDone = new WeakSet();
 
 /** A driver whose handles each send a request: outside any transaction, or in their own. */
 export function prismaConnections(

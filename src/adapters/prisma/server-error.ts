@@ -23,7 +23,7 @@ const QUOTED_CODE = /(?:PostgresError|MysqlError) \{ code: "?(\w+)/;
 export function serverErrorOf(error: unknown): ServerError {
   if (!isObject(error)) return {};
   const { code, message, meta } = error as PrismaError;
-  const wrapper = meta?.driverAdapterError ?? (error as PrismaError);
+  const wrapper: PrismaError = meta?.driverAdapterError ?? error;
   const details = wrapper.name === 'DriverAdapterError' && isObject(wrapper.cause) ? wrapper.cause : {};
   const found =
     details.originalCode ?? details.code ?? meta?.code ?? QUOTED_CODE.exec(String(message))?.[1] ?? code;
