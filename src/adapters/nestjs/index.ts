@@ -1,0 +1,1 @@
+export { ContextModule, type ContextModuleOptions } from './context-module.js';
