@@ -4,7 +4,7 @@ import { notify } from '../core/notify.js';
 import type { Call, Failure } from '../core/protocol.js';
 import { pointAtCaller } from '../core/stack.js';
 import { isObject } from '../core/thenable.js';
-import { activity } from '../scope/activity.js';
+import { currentObserver } from '../scope/activity.js';
 import { Cancellation, currentCancellation } from '../scope/cancellation.js';
 import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { lockOwnerIn, type LockOwner } from '../scope/lock-owner.js';
@@ -49,7 +49,7 @@ export class CallOwner implements Owner, LockOwner {
   /** The lock error that it was refused with. */
   refusal: Refusal | undefined;
   /** For diagnostics: where the call was made, dropped like `scope`, and since when it has wanted its next key. */
-  origin = activity.get().observer?.captureOrigin();
+  origin = currentObserver()?.captureOrigin();
   waitingSince: number | undefined;
   /** The call, and each body that a runner inside it has started. */
   private users = 1;
@@ -82,7 +82,7 @@ export class CallOwner implements Owner, LockOwner {
       const blocked = this.advance();
       if (blocked) return this.waitFrom(blocked, cancellation);
       // So that listeners hear of it before the body starts.
-      if (this.origin) activity.get().observer?.flush();
+      if (this.origin) currentObserver()?.flush();
       return undefined;
     } catch (error) {
       return this.giveUp(error);

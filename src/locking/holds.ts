@@ -30,9 +30,15 @@ function* states(): Generator<LockState> {
   }
 }
 
+let inProcess: Table | undefined;
+
 export function tableOf(provider: LockProvider | undefined, permits?: number): Table {
+  if (!inProcess) {
+    inProcess = tables.get().inProcess;
+    reported.get();
+  }
   if (permits) return tableIn(limits.get(), permits);
-  return provider ? tableIn(tables.get().byProvider, provider) : tables.get().inProcess;
+  return provider ? tableIn(tables.get().byProvider, provider) : inProcess;
 }
 
 function tableIn<Name>(
@@ -53,6 +59,5 @@ export function lockOn(key: Subject, { provider, options: { permits } }: Request
   }
   const lock = provider ? new ProviderLock(key, table, provider) : new KeyLock(key, table, permits);
   table.set(key, lock);
-  reported.get();
   return lock;
 }

@@ -1,5 +1,6 @@
 /** What the locks tell diagnostics. A hold is a root grant: a call that re-enters a key acquires nothing. */
-import { activity, type CallState, type LockState } from '../scope/activity.js';
+import { currentObserver, type CallState, type LockState, type Observer } from '../scope/activity.js';
+import type { Cancellation } from '../scope/cancellation.js';
 import { DeadlockError } from '../scope/wait-graph.js';
 import type { CallOwner } from './call-owner.js';
 import { roughNow } from './clock.js';
@@ -13,32 +14,26 @@ const REASONS: Record<string, 'busy' | 'timeout' | 'unavailable'> = {
 };
 
 export function reportAcquired(grant: Grant): void {
-  const { lock, caller, loss } = grant;
-  const { observer } = activity.get();
-  const now = (grant.since = observer ? performance.now() : roughNow());
-  const { waitingSince = now } = caller;
-  if (caller.waitingSince !== undefined) caller.waitingSince = now;
-  grant.origin = caller.origin;
-  lock.holders?.add(grant);
-  observer?.emit({ type: 'lock.acquired', ...about(grant), waitedMs: now - waitingSince }, grant.origin);
-  if (loss?.check()) reportLost(grant);
-  else loss?.onAbort(() => reportLost(grant));
+  const observer = currentObserver();
+  grant.since = observer ? performance.now() : roughNow();
+  grant.lock.holders?.add(grant);
+  if (observer) emitAcquired(observer, grant, grant.since);
+  if (grant.loss) watchForLoss(grant, grant.loss);
 }
 
 export function reportReleased(grant: Grant): void {
-  if (grant.since === undefined) return;
   grant.lock.holders?.delete(grant);
-  activity
-    .get()
-    .observer?.emit({ type: 'lock.released', ...about(grant), heldMs: heldMs(grant) }, grant.origin);
+  const observer = currentObserver();
+  if (observer && grant.isHeld) emitEnd(observer, 'lock.released', grant);
 }
 
 export function reportLost(grant: Grant): void {
-  activity.get().observer?.emit({ type: 'lock.lost', ...about(grant), heldMs: heldMs(grant) }, grant.origin);
+  const observer = currentObserver();
+  if (observer) emitEnd(observer, 'lock.lost', grant);
 }
 
 export function reportRefused(caller: CallOwner, error: unknown): void {
-  const { observer } = activity.get();
+  const observer = currentObserver();
   if (!observer) return;
   const { grants, request, refusal, name: method, origin } = caller;
   const key = keyOf(request.keys[Math.max(0, grants.length - 1)]);
@@ -82,11 +77,23 @@ function stateOf({ name }: CallOwner, since = performance.now()): CallState {
   return { method: name, since };
 }
 
-function about({ queue, caller }: Grant): { key: string | undefined; method: string } {
-  return { key: queue.key, method: caller.name };
+function emitAcquired(observer: Observer, grant: Grant, now: number): void {
+  const { queue, caller } = grant;
+  const waitedMs = now - (caller.waitingSince ?? now);
+  // The wait for the next key of a list starts here.
+  if (waitedMs > 0) caller.waitingSince = now;
+  grant.origin = caller.origin;
+  observer.emit({ type: 'lock.acquired', key: queue.key, method: caller.name, waitedMs }, grant.origin);
 }
 
-function heldMs(grant: Grant): number {
-  while (grant.parent) grant = grant.parent;
-  return performance.now() - (grant.since as number);
+function emitEnd(observer: Observer, type: 'lock.released' | 'lock.lost', grant: Grant): void {
+  let root = grant;
+  while (root.parent) root = root.parent;
+  const heldMs = performance.now() - (root.since as number);
+  observer.emit({ type, key: grant.queue.key, method: grant.caller.name, heldMs }, root.origin);
+}
+
+function watchForLoss(grant: Grant, loss: Cancellation): void {
+  if (loss.check()) reportLost(grant);
+  else loss.onAbort(() => reportLost(grant));
 }

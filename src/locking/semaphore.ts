@@ -5,6 +5,7 @@ import type { AsyncContextManager, Call } from '../core/protocol.js';
 import { pointAtCaller } from '../core/stack.js';
 import { READY } from '../core/thenable.js';
 import { currentCancellation, type Cancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { Queue, type Place } from '../scope/queue.js';
 import { waitFor } from '../scope/wait.js';
 import { refusalError, timeoutError, type Wanted } from './errors.js';
@@ -138,7 +139,7 @@ class Permit implements AsyncContextManager<void> {
   enter(call?: Call): Promise<void> {
     const cancellation = currentCancellation();
     const aborted = cancellation?.check();
-    if (aborted) return Promise.reject(aborted.error);
+    if (aborted) return Promise.reject(pointIfDeadline(aborted.error));
     if (!this.queue.tryTake(this.weight)) {
       return this.options || cancellation ? this.waitWithin(call, cancellation) : this.wait(call);
     }
@@ -183,9 +184,9 @@ class Permit implements AsyncContextManager<void> {
       () => (timeout = timeoutError(this.wanted(call), ms)),
       cancellation,
     );
-    if (ms === Infinity) return waiting;
+    if (ms === Infinity && !cancellation) return waiting;
     return waiting.catch((error: unknown) => {
-      throw timeout ? pointAtCaller(timeout) : error;
+      throw timeout ? pointAtCaller(timeout) : pointIfDeadline(error);
     });
   }
 

@@ -83,3 +83,10 @@ export const activity = shared('activity.v1', (): Activity => ({
   retrying: 0,
   observer: undefined,
 }));
+
+/** Kept here too, since every lock asks for the observer. */
+let known: Activity | undefined;
+
+export function currentObserver(): Observer | undefined {
+  return (known ??= activity.get()).observer;
+}
