@@ -21,6 +21,9 @@ type Case = (shop: Shop, usersCode: (call: () => Promise<unknown>) => Promise<vo
 const cases: Record<string, Case> = {
   'a wait for a lock': (shop, usersCode) => usersCode(() => shop.pay('taken')),
   "a wait for a provider's lock": (shop, usersCode) => usersCode(() => shop.ship('taken')),
+  'a wait for a Mutex': (_, usersCode) => usersCode(() => within(mutex.hold(), taking(1))),
+  'a Mutex that is asked for too late': (_, usersCode) =>
+    sleep(20).then(() => usersCode(() => within(mutex.hold(), taking(1)))),
   'a wait for a connection': (_, usersCode) => usersCode(() => within(slow.transaction(), taking(1))),
   'a commit': (shop, usersCode) => usersCode(() => shop.order(taking(20))),
   'a joined call': (shop, usersCode) => shop.order(() => usersCode(() => shop.order(taking(20)))),
