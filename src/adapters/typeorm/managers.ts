@@ -3,6 +3,7 @@ import type { EntityManager } from 'typeorm';
 import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
+import { currentContext } from '../../transactions/context.js';
 import type { Driver, Guard } from '../../transactions/driver.js';
 import type { Router } from '../../transactions/router.js';
 import { isolationOf } from '../databases/isolation.js';
@@ -55,6 +56,8 @@ async function asWhole(router: Router<EntityManager>, save: () => Promise<unknow
   // One that a listener starts adds to the list of the one around it.
   const writes = (lookUp(WRITES, currentScope()) ?? []) as string[];
   const before = writes.length;
+  // In a test's sandbox it may have no transaction to join, and then one that failed must not try to commit.
+  const isOutermost = !currentContext(router);
   let harmless: Failure | undefined;
   const result = await router.transaction(
     async () => {
@@ -64,7 +67,7 @@ async function asWhole(router: Router<EntityManager>, save: () => Promise<unknow
         const failed = isObject(error) && error.query;
         const hasWritten =
           writes.length > before + 1 || (writes.length > before && writes[before] !== failed);
-        if (hasWritten) throw error;
+        if (hasWritten || isOutermost) throw error;
         harmless = { error };
         return undefined;
       }
