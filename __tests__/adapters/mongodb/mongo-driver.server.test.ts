@@ -14,7 +14,8 @@ const notesOf = (client: MongoClient) => client.db().collection<Note>('notes');
 const ESCAPES = "can't take part in the transaction";
 
 const libraries = { mongodb: latest };
-if (isFullRun) Object.assign(libraries, { 'the oldest mongodb': jest.requireActual('mongodb-oldest') });
+if (isFullRun)
+  Object.assign(libraries, { 'the oldest mongodb': jest.requireActual<typeof latest>('mongodb-oldest') });
 
 for (const [name, library] of Object.entries(libraries)) {
   driverContract<MongoClient>(
@@ -66,7 +67,7 @@ for (const [name, library] of Object.entries(libraries)) {
 }
 
 function ownCases({ scenario }: Contract, library: typeof latest) {
-  const clientOf = (db: Transactions<unknown>) => db.current() as MongoClient;
+  const clientOf = (db: Transactions) => db.current() as MongoClient;
 
   scenario('each kind of operation takes part', async ({ db, tx, write, rows }) => {
     const client = clientOf(db);

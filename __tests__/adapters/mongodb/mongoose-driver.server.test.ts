@@ -20,7 +20,8 @@ const schemaOf = ({ Schema }: typeof latest) =>
   new Schema<Note>({ _id: String, text: String, cents: Number, tags: [String], lines: [{ text: String }] });
 
 const libraries = { mongoose: latest };
-if (isFullRun) Object.assign(libraries, { 'the oldest mongoose': jest.requireActual('mongoose-oldest') });
+if (isFullRun)
+  Object.assign(libraries, { 'the oldest mongoose': jest.requireActual<typeof latest>('mongoose-oldest') });
 
 for (const [name, library] of Object.entries(libraries)) {
   driverContract<Connection & { session?: ClientSession }>(
@@ -73,9 +74,9 @@ for (const [name, library] of Object.entries(libraries)) {
 }
 
 function ownCases({ scenario }: Contract, library: typeof latest) {
-  const modelOf = (db: Transactions<unknown>) => notesOf(db.current() as Connection);
+  const modelOf = (db: Transactions) => notesOf(db.current() as Connection);
   type Document = InstanceType<Model<Note>>;
-  const stored = (db: Transactions<unknown>) => modelOf(db).findById('a').lean();
+  const stored = (db: Transactions) => modelOf(db).findById('a').lean();
 
   const writers: Record<string, (note: Document, notes: Model<Note>) => Promise<unknown>> = {
     save: (note) => note.save(),
@@ -157,6 +158,20 @@ function ownCases({ scenario }: Contract, library: typeof latest) {
     const connection = db.current() as Connection;
     await expect(tx(() => connection.model('Late', schema).init().then(fail))).rejects.toBe(boom);
     expect(await connection.models.Late.listIndexes()).toHaveLength(2);
+  });
+
+  scenario('an operation that Mongoose would buffer is refused', async ({ db, tx, rows }) => {
+    const notes = modelOf(db);
+    // So is the collection of a model that was defined while the server was out of reach.
+    Object.assign(notes.collection, { buffer: true });
+    try {
+      for (const write of [() => notes.create({ _id: 'a' }), () => notes.deleteMany().exec()]) {
+        await expect(tx<unknown>(write)).rejects.toThrow('not connected');
+      }
+    } finally {
+      Object.assign(notes.collection, { buffer: false });
+    }
+    expect(await rows()).toEqual([]);
   });
 
   scenario('the connection may be opened later, and again', async ({ observer, rows }) => {

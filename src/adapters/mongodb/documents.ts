@@ -36,7 +36,7 @@ interface TrackedArray {
   _registerAtomic(operator: '$set', value: unknown): unknown;
 }
 
-const tracked = /* @__PURE__ */ new WeakSet<object>();
+const tracked = /* @__PURE__ */ new WeakSet();
 
 export function trackDocuments(model: Model): Model {
   if (tracked.has(model)) return model;

@@ -23,6 +23,7 @@ interface Connection {
   getClient(): { startSession(): ClientSession } | undefined;
   startSession(): Promise<ClientSession>;
   on(event: 'model', listener: (model: Model) => void): unknown;
+  on(event: 'buffer', listener: () => void): unknown;
   prependListener(event: 'connected', listener: () => void): unknown;
 }
 
@@ -61,6 +62,11 @@ function routeConnection(connection: Connection, driver: Driver<SessionRouter>):
   drivers.set(connection, driver);
   // Each time it is opened it gets a new client.
   connection.prependListener('connected', () => routeItsClient(connection, driver));
+  // Mongoose 8 runs a buffered operation in the async context of whoever reconnects, so outside the transaction.
+  connection.on('buffer', () => {
+    if (driver.handle.current())
+      throw new Error('Mongoose is not connected, and a transaction does not wait.');
+  });
 
   for (const model of Object.values(connection.models)) trackDocuments(model);
   connection.on('model', trackDocuments);

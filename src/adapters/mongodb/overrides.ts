@@ -15,7 +15,7 @@ export type Override<Self = unknown> = (
  */
 export function overrider<Self>(overrides: Record<string, Override<Self>>): <T>(object: T) => T {
   const layers = new WeakMap<object, object>();
-  const done = new WeakSet<object>();
+  const done = new WeakSet();
   const layerOn = (prototype: Record<string, Method>): object => {
     const layer = Object.create(prototype) as object;
     for (const [name, override] of Object.entries(overrides)) {
