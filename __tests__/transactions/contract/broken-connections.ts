@@ -99,6 +99,8 @@ export function brokenConnections({ subject, scenario, scenarioIf, is }: Contrac
             () => 'committed',
             (error: unknown) => (mayHaveCommitted(error) ? 'unknown' : 'rolled back'),
           );
+          // A MongoDB transaction whose end was lost would block all others until the server's limit of a minute.
+          if (transfer.outcome !== 'committed') await observer.abortTransactions?.();
         }
       };
       await Promise.all([work(), work(), work()]);
