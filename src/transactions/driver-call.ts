@@ -100,6 +100,7 @@ export class DriverCall {
       isolation: connection.isolation,
       readOnly,
       guard,
+      transaction: this.transaction,
       onConnect: (interrupts) => {
         if (this.isAbandoned) throw new RollbackRequest();
         connection.interrupts = interrupts;

@@ -37,6 +37,11 @@ export interface BeginOptions {
   readonly onConnect?: ((interrupts: Interrupts) => void) | undefined;
   /** Tells the driver's `router` where this transaction's statements go. */
   readonly setRoute?: ((target: unknown) => void) | undefined;
+  /**
+   * The `Transaction` that is beginning. By it a sandbox tells which work runs inside this one.
+   * @internal
+   */
+  readonly transaction?: object | undefined;
 }
 
 /** What a failed statement takes with it: nothing more, the innermost savepoint if there is one, or everything. */

@@ -18,22 +18,22 @@ export interface ManualTransaction {
 
 /** Finds the current transaction for a driver. `Target` is the handle of the driver that `routed` was given. */
 export class Router<Target> {
-  /** While it is set, work outside any transaction goes here in place of the plain handle. */
-  fallback: Target | undefined;
+  /** A sandbox's driver. Once it is set, it gets all work in place of `inner`, in a transaction or not. */
+  standIn: Driver<Target> | undefined;
   /** That of the latest `Transactions` on this driver. */
   manager!: TransactionManager;
 
-  constructor(private readonly plain: { readonly handle: Target }) {}
+  constructor(readonly inner: Driver<Target>) {}
 
   /** Whether `current()` would give something else than the plain handle, or throw. */
   get isRouting(): boolean {
-    return this.fallback !== undefined || currentContext(this) !== undefined;
+    return this.standIn !== undefined || currentContext(this) !== undefined;
   }
 
   /** Where a statement goes that is executed now. It throws in work that outlived its transaction. */
   current(): Target {
     const context = contextForWork(this);
-    return context ? (context.transaction.connection.route as Target) : (this.fallback ?? this.plain.handle);
+    return context ? (context.transaction.connection.route as Target) : (this.standIn ?? this.inner).handle;
   }
 
   /** The library's own `transaction()`: a savepoint inside one of ours, and otherwise a transaction. */
@@ -95,7 +95,7 @@ export function routed<Target, Handle>(
       if (!setRoute) {
         throw new TypeError("A driver that wraps another must pass on all its members and begin's options.");
       }
-      return inner.begin((target, execute) => {
+      return (router.standIn ?? inner).begin((target, execute) => {
         setRoute(target);
         return run(handle, execute);
       }, options);

@@ -2,7 +2,7 @@ import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
 import { currentCancellation } from '../scope/cancellation.js';
 import { pointIfDeadline } from '../scope/deadline-stack.js';
-import { currentScope, runInScope, withEntry } from '../scope/storage.js';
+import { currentScope, lookUp, runInScope, runWithEntry, withEntry } from '../scope/storage.js';
 import { withSavepoint } from '../scope/wait-graph.js';
 import type { Participant, TransactionContext } from './context.js';
 import { runRollbackHooks } from './hooks.js';
@@ -14,6 +14,11 @@ type Command = 'create' | 'release' | 'rollBack';
 const NAMES = { create: 'SAVEPOINT', release: 'RELEASE SAVEPOINT', rollBack: 'ROLLBACK TO SAVEPOINT' };
 
 let lastId = 0;
+
+/** Whether the calling code is an after-rollback hook of a savepoint in `root`, which can end without it. */
+export function isSavepointHookIn(root: Transaction): boolean {
+  return lookUp(root, currentScope()) === true;
+}
 
 /** A call whose writes can be undone alone. A connection has one stack of savepoints, so all else waits for it. */
 export class Savepoint implements Participant, TransactionContext {
@@ -94,7 +99,8 @@ export class Savepoint implements Participant, TransactionContext {
   /** Only the outermost call waits for them, at its end: they may need a row or the connection that it has. */
   private startRollbackHooks(): void {
     const { root, afterRollback } = this.transaction;
-    root.runningHooks = Promise.all([root.runningHooks, runRollbackHooks(afterRollback.splice(0), this.key)]);
+    const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), this.key));
+    root.runningHooks = Promise.all([root.runningHooks, running]);
   }
 
   private handOverRollbackHooks(): void {

@@ -1,0 +1,3 @@
+export { fakeDriver } from './fake-driver.js';
+export { MemoryLocks } from './memory-locks.js';
+export { sandbox } from './sandbox.js';
