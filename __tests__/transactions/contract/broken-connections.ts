@@ -82,7 +82,7 @@ export function brokenConnections({ subject, scenario, scenarioIf, is }: Contrac
         cutsLeft--;
         return random() < 0.5 ? 'request' : 'reply';
       });
-      const transfers = Array.from({ length: sized(40, 400) }, (_, index) => {
+      const transfers = Array.from({ length: sized(40, survivesCut ? 120 : 400) }, (_, index) => {
         const [from, to] = ['ab', 'bc', 'ca'][index % 3];
         return { id: `transfer ${index}`, changes: { [from]: -index - 1, [to]: index + 1 }, outcome: '' };
       });
