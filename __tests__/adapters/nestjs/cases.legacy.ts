@@ -1,0 +1,443 @@
+/** The module's behaviour over real HTTP, for whichever version of Nest the imports find. */
+import {
+  Catch,
+  Controller,
+  Global,
+  HttpException,
+  Module,
+  NotFoundException,
+  Param,
+  Post,
+  Scope,
+  Sse,
+  UseFilters,
+  UseGuards,
+  UseInterceptors,
+  type ArgumentsHost,
+  type CallHandler,
+  type INestApplication,
+  type ModuleMetadata,
+  type Type,
+} from '@nestjs/common';
+import { APP_FILTER, NestFactory } from '@nestjs/core';
+import { Interval, ScheduleModule } from '@nestjs/schedule';
+import {
+  AsyncExitStack,
+  currentSignal,
+  DeadlineError,
+  DeadlockError,
+  lock,
+  LockBusyError,
+  locked,
+  LockLostError,
+  LockTimeoutError,
+  LockUnavailableError,
+  within,
+} from 'context-decorators';
+import { snapshot } from 'context-decorators/diagnostics';
+import { ContextModule, type ContextModuleOptions } from 'context-decorators/nestjs';
+import {
+  AfterCommitError,
+  CommitUnknownError,
+  PoolExhaustedError,
+  transactional,
+} from 'context-decorators/transactions';
+import { expect } from 'expect';
+import { BehaviorSubject, defer } from 'rxjs';
+import { gate } from '../../support/gate.js';
+import {
+  moduleOf,
+  PLATFORMS,
+  recordingDb,
+  recordingLogger,
+  serve,
+  until,
+  type Platform,
+} from './app.legacy.js';
+
+type Case = (name: string, run: (stack: AsyncExitStack) => Promise<void>) => void;
+
+export function moduleCases(test: (name: string, run: () => Promise<void>) => unknown) {
+  const cases =
+    (prefix: string): Case =>
+    (name, run) =>
+      test(prefix + name, () => within(new AsyncExitStack(), run));
+  for (const platform of PLATFORMS) {
+    for (const group of [errorCases, disconnectCases, requestDrainCases])
+      group(cases(`${platform}: `), platform);
+  }
+  standaloneCases(cases('without HTTP: '));
+}
+
+/** Takes `key` until the gate that it gives is opened. */
+function hold(stack: AsyncExitStack, key: string) {
+  const release = gate();
+  const holding = within(lock(key), () => release);
+  stack.callback(() => (release.open(), holding));
+  return release;
+}
+
+const waiters = () => snapshot().locks.flatMap((each) => each.waiters).length;
+
+function errorCases(test: Case, platform: Platform) {
+  const secret = 'Orders.place: "ada@example.com"';
+
+  function throwing(errors: unknown[]) {
+    @Controller()
+    class Errors {
+      @Post(':index')
+      fail(@Param('index') index: string) {
+        throw errors[Number(index)];
+      }
+    }
+    return Errors;
+  }
+
+  test('our errors get a status and no detail, and the detail is logged', async (stack) => {
+    const unknown = 'The request may have been applied';
+    const otherCopy = Object.assign(new Error(secret), { name: 'LockBusyError', code: 'ERR_LOCK_BUSY' });
+    const rows = [
+      [new LockBusyError(secret), 409, 'Conflict'],
+      [otherCopy, 409, 'Conflict'],
+      [new LockTimeoutError(secret), 409, 'Conflict'],
+      [new DeadlockError(secret), 409, 'Conflict'],
+      [new LockUnavailableError(secret, { cause: new Error('No route') }), 503, 'Service Unavailable'],
+      [new PoolExhaustedError(secret), 503, 'Service Unavailable'],
+      [new DeadlineError(secret), 504, 'Gateway Timeout'],
+      [new LockLostError(secret), 500, unknown],
+      [new CommitUnknownError(secret), 500, unknown],
+      [new DeadlineError(secret, { cause: new CommitUnknownError() }), 500, unknown],
+      [new AfterCommitError([new Error(secret)], 1), 500, unknown],
+    ] as const;
+    const controllers = [throwing(rows.map(([error]) => error))];
+    const app = await serve(platform, stack, { imports: [ContextModule.forRoot()], controllers });
+
+    for (const [index, [, status, message]] of rows.entries()) {
+      expect(await app.post(String(index))).toEqual({ status, body: { statusCode: status, message } });
+    }
+    expect(app.lines).toEqual(rows.map(() => expect.stringContaining(secret)));
+    expect(app.lines[0]).toBe(`warn Answered 409 for LockBusyError: ${secret}`);
+    expect(app.lines[4]).toBe(`error Answered 503 for LockUnavailableError: ${secret} Caused by: No route`);
+  });
+
+  test('a lost lock whose transaction rolled back gets 503', async (stack) => {
+    const events: string[] = [];
+    const db = recordingDb(events);
+    @Controller()
+    class Slow {
+      @Post()
+      @locked({ key: 'slow', maxHoldMs: 5 })
+      @transactional(() => db)
+      async run() {
+        await until(() => currentSignal()?.aborted);
+      }
+    }
+    const app = await serve(platform, stack, { imports: [ContextModule.forRoot()], controllers: [Slow] });
+    expect([(await app.post('')).status, events]).toEqual([503, ['rollback']]);
+  });
+
+  test("errors that aren't ours are answered and logged as without the module", async (stack) => {
+    const sameCode = Object.assign(new Error('mine'), { code: 'ERR_DEADLINE' });
+    const wrapped = new HttpException('Later', 429, { cause: new LockBusyError() });
+    const errors = [new NotFoundException(), new Error('mine'), sameCode, wrapped, 'text', null];
+    const seen = [];
+    for (const imports of [[], [ContextModule.forRoot()]]) {
+      const app = await serve(platform, stack, { imports, controllers: [throwing(errors)] });
+      const answers = [];
+      for (const index of errors.keys()) answers.push(await app.post(String(index)));
+      seen.push({ answers, lines: app.lines });
+    }
+    expect(seen[0].answers.map(({ status }) => status)).toEqual([404, 500, 500, 429, 500, 500]);
+    expect(seen[1]).toEqual(seen[0]);
+  });
+
+  test("the user's filter wins however it is registered, and gets the error itself", async (stack) => {
+    const error = new LockBusyError();
+    @Catch()
+    class Teapot {
+      catch(caught: unknown, host: ArgumentsHost) {
+        const response = host.getArgByIndex<{ status(code: number): { send(body: object): void } }>(1);
+        response.status(418).send({ isSame: caught === error });
+      }
+    }
+    @Controller()
+    class OnMethod {
+      @Post('0')
+      @UseFilters(Teapot)
+      fail() {
+        throw error;
+      }
+    }
+    const onController = throwing([error]);
+    UseFilters(Teapot)(onController);
+    const ours = () => ContextModule.forRoot();
+    const provider = { provide: APP_FILTER, useClass: Teapot };
+    const ways: [ModuleMetadata, ((app: INestApplication) => unknown)?][] = [
+      [{ controllers: [OnMethod] }],
+      [{ controllers: [onController] }],
+      [{}, (app) => app.useGlobalFilters(new Teapot())],
+      [{ providers: [provider] }],
+      [{ providers: [{ ...provider, scope: Scope.REQUEST }] }],
+      [{ imports: [moduleOf({ providers: [provider] }), ours()] }],
+      [{ imports: [ours(), moduleOf({ providers: [provider] })] }],
+    ];
+    for (const [way, configure] of ways) {
+      const metadata = { imports: [ours()], controllers: [throwing([error])], ...way };
+      const app = await serve(platform, stack, metadata, configure);
+      expect(await app.post('0')).toEqual({ status: 418, body: { isSame: true } });
+    }
+  });
+
+  test('a key stays text in the log of an error', async (stack) => {
+    const key = 'a\nERROR forged \u001b[2J\u009b\u2028\u202e %s $&';
+    const provider = { tryAcquire: () => Promise.reject(new Error(key)) };
+    @Controller()
+    class Keys {
+      @Post()
+      @locked({ key, provider })
+      async run() {}
+    }
+    const app = await serve(platform, stack, { imports: [ContextModule.forRoot()], controllers: [Keys] });
+
+    expect((await app.post('')).status).toBe(503);
+    expect(app.lines).toEqual([expect.stringMatching(/^[ -~]+ERROR forged[ -~]+%s \$&$/)]);
+    expect(app.stacks).toEqual([expect.stringMatching(/^[ -~]+(\n +at .*)+$/)]);
+  });
+}
+
+function disconnectCases(test: Case, platform: Platform) {
+  async function orders(stack: AsyncExitStack, options: ContextModuleOptions) {
+    const events: string[] = [];
+    const signals: (AbortSignal | undefined)[] = [];
+    const db = recordingDb(events);
+    const proceed = gate();
+    @Controller()
+    class Orders {
+      @Post('place')
+      @locked({ key: 'orders' })
+      @transactional(() => db)
+      async place() {
+        events.push('body');
+        await proceed;
+        return {};
+      }
+
+      @Post('signal')
+      @UseInterceptors({ intercept: (_: unknown, next: CallHandler) => defer(() => next.handle()) })
+      signal() {
+        signals.push(currentSignal());
+        return {};
+      }
+
+      @Post('guarded')
+      @UseGuards({ canActivate: () => (events.push('guard'), proceed.then(() => true)) })
+      guarded() {
+        return this.place();
+      }
+    }
+    const app = await serve(platform, stack, {
+      imports: [ContextModule.forRoot(options)],
+      controllers: [Orders],
+    });
+    stack.callback(() => proceed.open());
+    return { ...app, events, signals, proceed };
+  }
+  const aborting = { abortOnDisconnect: true };
+  const gone = 'warn Answered 499 for AbortError: The client has disconnected.';
+
+  for (const count of [1, 12]) {
+    test(`a client that disconnects while ${count} of its requests wait for a lock leaves the queue`, async (stack) => {
+      const app = await orders(stack, aborting);
+      void hold(stack, 'orders');
+      const disconnect = app.send('place', count);
+      await until(() => waiters() === count);
+      await disconnect();
+
+      await until(() => app.lines.length === count);
+      expect([waiters(), app.events, new Set(app.lines)]).toEqual([0, [], new Set([gone])]);
+    });
+  }
+
+  test('a client that disconnects in the transaction commits nothing, and the next is served', async (stack) => {
+    const app = await orders(stack, aborting);
+    const disconnect = app.send('place');
+    await until(() => app.events.length);
+    await disconnect();
+    app.proceed.open();
+
+    expect((await app.post('place')).status).toBe(201);
+    expect(app.events).toEqual(['body', 'rollback', 'body', 'commit']);
+  });
+
+  test('a client that disconnects before the handler starts gets no lock', async (stack) => {
+    const app = await orders(stack, aborting);
+    const disconnect = app.send('guarded');
+    await until(() => app.events.length);
+    await disconnect();
+    app.proceed.open();
+
+    await until(() => app.lines.length);
+    expect([app.events, app.lines]).toEqual([['guard'], [gone]]);
+  });
+
+  test('a request that completes aborts nothing, also once its connection has closed', async (stack) => {
+    const app = await orders(stack, aborting);
+    const disconnect = app.send('signal', 2);
+    await until(() => app.signals.length === 2);
+    await disconnect();
+    await app.post('signal');
+    await app.close();
+    expect(app.signals.map((signal) => signal?.aborted)).toEqual([false, false, false]);
+  });
+
+  test('without abortOnDisconnect there is no signal, and the work of a client that left is done', async (stack) => {
+    const app = await orders(stack, {});
+    const release = hold(stack, 'orders');
+    const disconnect = app.send('place');
+    await until(() => waiters() === 1);
+    await disconnect();
+    release.open();
+    app.proceed.open();
+    await app.post('signal');
+    await app.close();
+    expect([app.events, app.signals, app.lines]).toEqual([['body', 'commit'], [undefined], []]);
+  });
+}
+
+function requestDrainCases(test: Case, platform: Platform) {
+  test('a shutdown refuses new requests, and waits for one that holds nothing yet but for no stream', async (stack) => {
+    const events: string[] = [];
+    const db = recordingDb(events);
+    const proceed = gate();
+    @Controller()
+    class Work {
+      @Post()
+      async run() {
+        events.push('request');
+        await proceed;
+        return within(db.transaction(), async () => ({}));
+      }
+
+      @Sse('events')
+      stream() {
+        return new BehaviorSubject({ data: 'hello' });
+      }
+
+      onModuleDestroy() {
+        events.push('destroy');
+      }
+    }
+    const imports = [ContextModule.forRoot({ drainMs: Infinity })];
+    const app = await serve(platform, stack, { imports, controllers: [Work] });
+    const leave = new AbortController();
+    await fetch(`${app.url}/events`, { signal: leave.signal });
+    const first = app.post('');
+    await until(() => events.length);
+    const closing = app.close();
+
+    expect((await app.post('')).status).toBe(503);
+    proceed.open();
+    expect((await first).status).toBe(201);
+    await until(() => events.includes('destroy'));
+    leave.abort();
+    await closing;
+    expect([events, app.lines]).toEqual([['request', 'commit', 'destroy'], []]);
+  });
+}
+
+function standaloneCases(test: Case) {
+  async function start(stack: AsyncExitStack, root: Type) {
+    const { logger, lines } = recordingLogger();
+    const app = await NestFactory.createApplicationContext(root, { logger, abortOnError: false });
+    stack.callback(() => app.close());
+    return { app, lines };
+  }
+  const pause = (ms: number) => new Promise((resolve) => setTimeout(resolve, ms));
+
+  for (const place of ['root', 'deep', 'global']) {
+    test(`imported in a ${place} module, it drains before any other module is destroyed`, async (stack) => {
+      const events: string[] = [];
+      const ours = (here: string) => (here === place ? [ContextModule.forRoot()] : []);
+      const pool = (name: string) => ({
+        provide: name,
+        useValue: { onModuleDestroy: () => events.push(name) },
+      });
+      @Global()
+      @Module({ imports: ours('global'), providers: [pool('global')] })
+      class GlobalModule {}
+      const deep = moduleOf({ imports: [moduleOf({ imports: ours('deep'), providers: [pool('deep')] })] });
+      const root = moduleOf({ imports: [GlobalModule, ...ours('root'), deep], providers: [pool('root')] });
+      const { app } = await start(stack, root);
+
+      await Promise.all([within(recordingDb(events).transaction(), () => pause(30)), app.close()]);
+      expect(events).toEqual(['commit', 'root', 'deep', 'global']);
+    });
+  }
+
+  test('no scheduled job starts during the drain', async (stack) => {
+    let runs = 0;
+    class Job {
+      @Interval(1)
+      run() {
+        runs++;
+      }
+    }
+    const imports = [ScheduleModule.forRoot(), ContextModule.forRoot()];
+    const { app } = await start(stack, moduleOf({ imports, providers: [Job] }));
+    await until(() => runs);
+
+    const before = runs;
+    await Promise.all([within(lock('job'), () => pause(30)), app.close()]);
+    expect(runs).toBe(before);
+  });
+
+  test('a long hold is logged once while it lasts, what is left after drainMs too, and both as text', async (stack) => {
+    const imports = [ContextModule.forRoot({ warnAfterMs: 10, drainMs: 30 })];
+    const { app, lines } = await start(stack, moduleOf({ imports }));
+    const release = gate();
+    const db = recordingDb([]);
+    class Reports {
+      @locked({ key: 'a"\n\u001b\u2028%s' })
+      @transactional(() => db)
+      async ['run\nforged']() {
+        await release;
+      }
+    }
+    const running = new Reports()['run\nforged']();
+    stack.callback(() => (release.open(), running));
+    await until(() => lines.length === 2);
+    await app.close();
+
+    expect(lines.map((line) => line.replace(/\d+(?= ms)|(?<=Ms":)\d+/g, 'N'))).toEqual([
+      String.raw`warn Reports.run\u000aforged has held the lock "a\"\n\u001b\u2028%s" for N ms, and still does.`,
+      String.raw`warn Reports.run\u000aforged has held a transaction open for N ms, and still does.`,
+      'error Shutting down after N ms with work unfinished. Requests: 0, locks: 1, transactions: 1. ' +
+        String.raw`{"locks":[{"key":"a\"\n\u001b\u2028%s","heldBy":"Reports.run\nforged","heldMs":N,"waiters":0}],` +
+        String.raw`"transactions":[{"method":"Reports.run\nforged","openMs":N}]}`,
+    ]);
+  });
+
+  test('it listens to a signal only beside the application, and leaves no listener', async (stack) => {
+    const counts = () => ['SIGTERM', 'newListener'].map((event) => process.listenerCount(event));
+    const before = counts();
+    const { app } = await start(stack, moduleOf({ imports: [ContextModule.forRoot()] }));
+    if (before[0] === 0) expect(counts()[0]).toBe(0);
+    app.enableShutdownHooks(['SIGTERM']);
+    await app.close();
+    expect(counts()).toEqual(before);
+  });
+
+  test('it may be imported twice, but not with different options, nor without forRoot', async (stack) => {
+    const twice = (drainMs: number) =>
+      moduleOf({ imports: [ContextModule.forRoot({ drainMs: 0 }), ContextModule.forRoot({ drainMs })] });
+    const { app, lines } = await start(stack, twice(0));
+    const release = hold(stack, 'left');
+    await app.close();
+    release.open();
+    expect(lines).toEqual([expect.stringContaining('work unfinished')]);
+
+    await expect(start(stack, twice(1))).rejects.toThrow('imported twice, with different options');
+    const bare = moduleOf({ imports: [ContextModule as unknown as Type] });
+    await expect(start(stack, bare)).rejects.toThrow('Import ContextModule.forRoot()');
+  });
+}

@@ -1,0 +1,6 @@
+import { test } from 'node:test';
+import { moduleCases } from '../cases.legacy.ts';
+import { otherApplicationCases } from './other-applications.mjs';
+
+moduleCases(test);
+otherApplicationCases(test);
