@@ -1,5 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
+import { request } from 'node:http';
 import { join } from 'node:path';
+import type { Snapshot } from 'context-decorators/diagnostics';
 import { Pool } from 'pg';
 import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../support/servers-cleanup.js';
 import { eventually, startPostgres, startRedis, type RedisServer } from '../support/servers.js';
@@ -112,4 +114,60 @@ test('a transfer whose audit entry cannot be written is still answered as applie
   });
   await wallet.stop('SIGTERM');
   expect(wallet.output()).toMatch(/ERROR \[Audit\] Not recorded: .*"key":"k"/);
+});
+
+describe('while a transfer waits for a row', () => {
+  const transfer = { key: 'k', from: 'a', to: 'b', cents: 1 };
+  const activity = async (wallet: { url: string }) => (await get(wallet, 'activity')) as Snapshot;
+
+  async function walletWithLockedRows() {
+    const wallet = await walletWithAccounts({ REDIS_URL: redis.url });
+    const blocker = await admin.connect();
+    afterThisTest(() => blocker.release(true));
+    await blocker.query('BEGIN; SELECT FROM accounts FOR UPDATE');
+    const waiting = `SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock'`;
+    return {
+      wallet,
+      blocked: () => eventually(async () => (await admin.query(waiting)).rowCount),
+      unblock: () => blocker.query('ROLLBACK'),
+    };
+  }
+
+  test('it is shown as the holder, and when its client disconnects it commits nothing', async () => {
+    const { wallet, blocked, unblock } = await walletWithLockedRows();
+    const client = request(`${wallet.url}/transfers`, {
+      method: 'POST',
+      headers: { 'content-type': 'application/json' },
+    });
+    client.on('error', () => undefined).end(JSON.stringify(transfer));
+    await blocked();
+    expect(await activity(wallet)).toMatchObject({
+      locks: ['a', 'b'].map((key) => ({ key, heldBy: 'Transfers.send' })),
+      transactions: [{ method: 'Transfers.send' }],
+    });
+
+    client.destroy();
+    await eventually(async () => (await activity(wallet)).locks.length === 0);
+    await unblock();
+    expect(await post(wallet, 'transfers', transfer)).toMatchObject({ status: 201, replayed: false });
+    expect(await balances(wallet)).toEqual([99, 101, 100, 100]);
+  });
+
+  test('SIGTERM lets it commit and write its audit entry, and a new transfer is answered as failed', async () => {
+    const { wallet, blocked, unblock } = await walletWithLockedRows();
+    const running = post(wallet, 'transfers', transfer);
+    await blocked();
+    const stopped = wallet.stop('SIGTERM');
+    await eventually(async () => (await fetch(`${wallet.url}/accounts`)).status === 503);
+    expect(await post(wallet, 'transfers', { ...transfer, key: 'late' })).toMatchObject({
+      status: 503,
+      outcome: 'failed',
+    });
+    await unblock();
+
+    expect([(await running).outcome, await stopped]).toEqual(['applied', 0]);
+    expect((await admin.query(`SELECT outcome FROM audit WHERE action = 'transfer'`)).rows).toEqual([
+      { outcome: 'applied' },
+    ]);
+  });
 });

@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { Body, Controller, Get, Post, Res, UseFilters } from '@nestjs/common';
+import { snapshot, type Snapshot } from 'context-decorators/diagnostics';
 import { Accounts } from './accounts.js';
 import { Audit, type AuditEntry } from './audit.js';
 import { Logged } from './logged.js';
@@ -41,5 +42,11 @@ export class WalletController {
   @Get('audit')
   trail(): Promise<AuditEntry[]> {
     return this.audit.latest();
+  }
+
+  /** Who holds each account, and who waits for it. A real service would show this only to its operators. */
+  @Get('activity')
+  activity(): Snapshot {
+    return snapshot();
   }
 }

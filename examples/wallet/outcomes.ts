@@ -1,8 +1,7 @@
 /** What a client is told about its request. */
-import { Catch, HttpException, type ArgumentsHost } from '@nestjs/common';
+import { Catch, HttpException, ServiceUnavailableException, type ArgumentsHost } from '@nestjs/common';
 import { BaseExceptionFilter } from '@nestjs/core';
-import { LockLostError } from 'context-decorators';
-import { CommitUnknownError } from 'context-decorators/transactions';
+import { mayHaveCommitted } from 'context-decorators/transactions';
 
 /** The final answer for an idempotency key. */
 export interface Receipt {
@@ -15,9 +14,8 @@ export function receipt(refusal: string | null, { replayed }: { replayed: boolea
   return refusal ? { outcome: 'refused', message: refusal, replayed } : { outcome: 'applied', replayed };
 }
 
-/** Only these two errors can follow a commit. A wallet with after-commit hooks would add `AfterCommitError`. */
 export function outcomeOf(error: unknown): 'unknown' | 'failed' {
-  return error instanceof CommitUnknownError || error instanceof LockLostError ? 'unknown' : 'failed';
+  return mayHaveCommitted(error) ? 'unknown' : 'failed';
 }
 
 const ANSWERS = {
@@ -28,10 +26,12 @@ const ANSWERS = {
   failed: { status: 503, message: 'This request changed nothing. Send it again unchanged.' },
 };
 
+/** It wins over `ContextModule`'s filter, since a client must be told the outcome of any error, a driver's too. */
 @Catch()
 export class OutcomeFilter extends BaseExceptionFilter {
   override catch(error: unknown, host: ArgumentsHost): void {
-    if (error instanceof HttpException) return super.catch(error, host);
+    const isShuttingDown = error instanceof ServiceUnavailableException;
+    if (error instanceof HttpException && !isShuttingDown) return super.catch(error, host);
     const outcome = outcomeOf(error);
     const { status, message } = ANSWERS[outcome];
     const code = error instanceof Error && 'code' in error ? error.code : undefined;

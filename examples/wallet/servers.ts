@@ -40,5 +40,7 @@ export function openLocks(url: string | undefined, stack: AsyncExitStack): LockP
   redis.on('error', (error) => Logger.warn(String(error), 'Redis'));
   stack.callback(() => redis.disconnect());
   // Shorter than the 10 s that a caller waits, so that it outlasts the locks of a process that died.
-  return new RedisLocks(redis, { ttlMs: 5000, prefix: 'wallet:' });
+  const locks = new RedisLocks(redis, { ttlMs: 5000, prefix: 'wallet:' });
+  stack.callback(() => locks.close());
+  return locks;
 }

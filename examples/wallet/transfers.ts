@@ -22,7 +22,11 @@ export class Transfers {
 
   @timed({ report: ({ durationMs }, { self }) => self.durationsMs.record(Math.ceil(durationMs)) })
   @withContext(({ self, args: [transfer] }) => self.audit.entry('transfer', transfer))
-  @locked({ key: ({ args: [{ from, to }] }) => [from, to], provider: ({ self }) => self.locks })
+  @locked({
+    key: ({ args: [{ from, to }] }) => [from, to],
+    provider: ({ self }) => self.locks,
+    maxHoldMs: 20_000,
+  })
   @transactional(({ self }) => self.db)
   async send(transfer: Transfer): Promise<Receipt> {
     const earlier = await this.claimKey(transfer);
