@@ -1,5 +1,7 @@
+/* eslint-disable @typescript-eslint/no-extraneous-class -- a Nest module is an empty class */
 import { Injectable, Module, type Provider } from '@nestjs/common';
 import { InjectRepository, TypeOrmModule } from '@nestjs/typeorm';
+import { ContextModule } from 'context-decorators/nestjs';
 import { transactional, Transactions } from 'context-decorators/transactions';
 import { typeormDriver } from 'context-decorators/typeorm';
 import { Column, DataSource, Entity, PrimaryGeneratedColumn, Repository } from 'typeorm';
@@ -34,5 +36,15 @@ const transactions: Provider = {
   providers: [transactions, Members],
   exports: [TypeOrmModule, Transactions],
 })
-// eslint-disable-next-line @typescript-eslint/no-extraneous-class -- a Nest module is an empty class
 export class MembersModule {}
+
+@Module({
+  imports: [
+    ContextModule.forRoot(),
+    TypeOrmModule.forRootAsync({
+      useFactory: () => ({ type: 'postgres', url: process.env.DATABASE_URL, autoLoadEntities: true }),
+    }),
+    MembersModule,
+  ],
+})
+export class AppModule {}
