@@ -1,18 +1,15 @@
-/** Measures one contender, in a process of its own, and prints its nanoseconds for one call. */
-import { measure } from 'mitata';
-
-const [contender, methods, callers, longerSeconds] = JSON.parse(process.argv[2]);
+/** One contender, in a process of its own. Each message from `pair.mjs` is a time to run for, or the end. */
+const [contender, methods, callers] = JSON.parse(process.argv[2]);
 const [file, name] = contender.split(':');
-const usesServer = ['redis', 'postgres', 'typeorm', 'prisma'].includes(file);
 
 const workloads = [];
 for (let copy = 0; copy < methods; copy++) {
   workloads.push(await (await import(`./contenders/${file}.mjs?copy=${copy}`))[name]());
 }
 
-// A sample is long enough to include its share of garbage collection. Methods take turns in runs of 20 calls.
+// Methods take turns in runs of 20 calls. Without a server, a sample is long enough to hide the clock's cost.
 const run = callers > 1 ? callers : 20;
-const runsInSample = Math.max(methods, usesServer ? 1 : 20_000 / run);
+const runsInSample = Math.max(methods, process.env.BENCH_URL ? 1 : 5000 / run);
 const turns = Array.from({ length: runsInSample }, (_, turn) => workloads[turn % methods]);
 const sample = workloads[0].isAsync
   ? async () => {
@@ -22,17 +19,24 @@ const sample = workloads[0].isAsync
       for (const workload of turns) workload.inTurn(run);
     };
 
-const measureFor = (seconds) =>
-  measure(sample, { min_cpu_time: seconds * 1e9, min_samples: 5, batch_threshold: 0, gc: false });
-// The first pass is the warm-up.
-await measureFor(usesServer ? 2 : 0.6);
-const { min, p25 } = await measureFor(longerSeconds ?? (usesServer ? 1 : 0.6));
-// A shared machine only ever adds time. A sample with a server is short, and its best is luck.
-const sampleTime = usesServer ? p25 : min;
-
-for (const workload of workloads) {
-  // Calls in turn would pass with no lock at all.
-  if (file === 'locks') await workload.atOnce(10);
-  await workload.verify();
+async function nanosecondsForOneCall(ms) {
+  const start = performance.now();
+  let samples = 0;
+  for (; performance.now() - start < ms; samples++) await sample();
+  return ((performance.now() - start) * 1e6) / (samples * run * runsInSample);
 }
-console.log(sampleTime / (run * runsInSample));
+
+async function verify() {
+  for (const workload of workloads) {
+    // Calls in turn would pass with no lock at all.
+    if (file === 'locks') await workload.atOnce(10);
+    await workload.verify();
+  }
+  return 'verified';
+}
+
+process.on('message', async (message) => {
+  process.send(await (message === 'verify' ? verify() : nanosecondsForOneCall(message)));
+});
+process.on('disconnect', () => process.exit());
+process.send('ready');

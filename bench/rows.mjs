@@ -1,179 +1,42 @@
 import { NAME as PROCESSES } from './processes/rows.mjs';
 
-/**
- * What is compared. A contender is `file:export` under contenders/. Each row is measured with one method and
- * with 50, unless `methods` says otherwise. A row with no target is there for scale. `--only` matches `work` or `group`.
- */
+/** A contender is `file:export` under contenders/. A row with no target is there for scale. */
+const row = (work, ours, of, rival, target, more) => ({ work, ours, of, rival, target, ...more });
+
+const needsNode24 = { node: 24 };
+const crowd = { callers: 1000 };
+const [redis, postgres, mysql] = ['redis', 'postgres', 'mysql'].map((server) => ({ server }));
+const NESTJS_CLS = '@nestjs-cls/transactional';
+
+/** `--only` matches `work` or `group`. */
+// prettier-ignore
 export const rows = [
-  { work: 'sync method', ours: 'methods:sync', rival: 'methods:syncMinimal', of: 'minimal', target: 1.2 },
-  {
-    work: 'sync method',
-    ours: 'methods:sync',
-    rival: 'using:method',
-    of: 'native using',
-    target: 0.5,
-    methods: [50],
-    node: 24,
-  },
-  { work: 'sync method', ours: 'methods:sync', rival: 'methods:syncInline', of: 'inline try/finally' },
-  { work: 'async method', ours: 'methods:async', rival: 'methods:asyncMinimal', of: 'minimal', target: 1.05 },
-  {
-    work: 'async method',
-    ours: 'methods:async',
-    rival: 'peers:asyncMethod',
-    of: 'npm contextlib',
-    target: 0.6,
-  },
-  { work: 'async method', ours: 'methods:async', rival: 'methods:asyncInline', of: 'inline try/finally' },
-  {
-    work: 'three stacked, async',
-    ours: 'methods:stacked',
-    rival: 'methods:stackedMinimal',
-    of: 'three minimal',
-    target: 0.8,
-  },
-  {
-    work: 'three stacked, async',
-    ours: 'methods:stacked',
-    rival: 'methods:stackedInline',
-    of: 'inline try/finally',
-  },
-  {
-    work: 'generator manager',
-    ours: 'managers:generator',
-    rival: 'peers:generator',
-    of: 'npm contextlib',
-    target: 0.25,
-  },
-  {
-    work: 'ExitStack of 10',
-    ours: 'managers:stack',
-    rival: 'using:stack',
-    of: 'native DisposableStack',
-    target: 0.15,
-    node: 24,
-  },
-  {
-    work: '@timed',
-    ours: 'managers:timing',
-    rival: 'managers:timingByHand',
-    of: 'performance.now() by hand',
-    target: 1.3,
-  },
-  {
-    work: 'ContextVar',
-    ours: 'managers:variable',
-    rival: 'peers:variable',
-    of: 'nestjs-cls runWith',
-    target: 1,
-  },
-  { work: 'Mutex, free', ours: 'locks:mutex', rival: 'locks:asyncMutex', of: 'async-mutex', target: 0.3 },
-  {
-    work: 'Mutex, 1,000 waiters',
-    ours: 'locks:mutex',
-    rival: 'locks:asyncMutex',
-    of: 'async-mutex',
-    target: 0.3,
-    callers: 1000,
-  },
-  {
-    work: 'keyed lock, not re-entrant, free',
-    ours: 'locks:keyed',
-    rival: 'locks:asyncLock',
-    of: 'async-lock',
-    target: 0.9,
-  },
-  {
-    work: 'keyed lock, not re-entrant, 1,000 waiters',
-    ours: 'locks:keyed',
-    rival: 'locks:asyncLock',
-    of: 'async-lock',
-    target: 1,
-    callers: 1000,
-  },
-  {
-    work: 'keyed lock, re-entrant, free',
-    ours: 'locks:reentrant',
-    rival: 'locks:asyncLockReentrant',
-    of: 'async-lock with AsyncLocalStorage',
-    target: 0.9,
-  },
-  {
-    work: 'keyed lock, not re-entrant, with a listener',
-    ours: 'diagnostics:keyed',
-    rival: 'locks:keyed',
-    of: 'no listener',
-  },
-  {
-    work: 'keyed lock, re-entrant, with a listener',
-    ours: 'diagnostics:reentrant',
-    rival: 'locks:reentrant',
-    of: 'no listener',
-  },
-  {
-    work: 'Redis lock, free',
-    group: PROCESSES,
-    ours: 'redis:ours',
-    rival: 'redis:redisSemaphore',
-    of: 'redis-semaphore',
-    target: 1.1,
-    methods: [1],
-  },
-  {
-    work: 'Redis lock, 50 callers',
-    ours: 'redis:ours',
-    rival: 'redis:redisSemaphore',
-    of: 'redis-semaphore',
-    target: 0.3,
-    methods: [1],
-    callers: 50,
-  },
-  {
-    work: 'transaction on pg',
-    ours: 'postgres:ours',
-    rival: 'postgres:byHand',
-    of: 'BEGIN and COMMIT by hand',
-    target: 1.1,
-    methods: [1],
-  },
-  {
-    work: 'transaction on TypeORM',
-    ours: 'typeorm:ambient',
-    rival: 'typeorm:own',
-    of: 'dataSource.transaction',
-    target: 1.1,
-    methods: [1],
-  },
-  {
-    work: 'transaction on TypeORM',
-    ours: 'typeorm:ambient',
-    rival: 'typeorm:nestjsCls',
-    of: '@nestjs-cls/transactional',
-    target: 1,
-    methods: [1],
-  },
-  {
-    work: 'transaction on TypeORM, not ambient',
-    ours: 'typeorm:explicit',
-    rival: 'typeorm:own',
-    of: 'dataSource.transaction',
-    target: 1.1,
-    methods: [1],
-  },
-  {
-    work: 'transaction on Prisma',
-    ours: 'prisma:ours',
-    rival: 'prisma:own',
-    of: '$transaction',
-    target: 1.1,
-    methods: [1],
-  },
-  {
-    work: 'transaction on Prisma',
-    ours: 'prisma:ours',
-    rival: 'prisma:nestjsCls',
-    of: '@nestjs-cls/transactional',
-    target: 1,
-    methods: [1],
-  },
+  row('sync method', 'methods:sync', 'a minimal wrapper', 'methods:syncMinimal', 1.2),
+  row('sync method', 'methods:sync', 'native `using`', 'using:method', 0.5, needsNode24),
+  row('sync method', 'methods:sync', 'inline `try`/`finally`', 'methods:syncInline'),
+  row('async method', 'methods:async', 'a minimal wrapper', 'methods:asyncMinimal', 1.05),
+  row('async method', 'methods:async', 'npm contextlib', 'peers:asyncMethod', 0.6),
+  row('async method', 'methods:async', 'inline `try`/`finally`', 'methods:asyncInline'),
+  row('three stacked, async', 'methods:stacked', 'three minimal wrappers', 'methods:stackedMinimal', 0.8),
+  row('generator manager', 'managers:generator', 'npm contextlib', 'peers:generator', 0.25),
+  row('`ExitStack` of 10', 'managers:stack', 'native `DisposableStack`', 'using:stack', 0.15, needsNode24),
+  row('`@timed`', 'managers:timing', '`performance.now()` by hand', 'managers:timingByHand', 1.3),
+  row('`ContextVar`', 'managers:variable', 'nestjs-cls', 'peers:variable', 1),
+
+  row('`Mutex`, free', 'locks:mutex', 'async-mutex', 'locks:asyncMutex', 0.3),
+  row('`Mutex`, 1,000 waiters', 'locks:mutex', 'async-mutex', 'locks:asyncMutex', 0.3, crowd),
+  row('keyed lock, not re-entrant, free', 'locks:keyed', 'async-lock', 'locks:asyncLock', 0.9),
+  row('keyed lock, not re-entrant, 1,000 waiters', 'locks:keyed', 'async-lock', 'locks:asyncLock', 1, crowd),
+  row('keyed lock, re-entrant, free', 'locks:reentrant', 'async-lock with `AsyncLocalStorage`', 'locks:asyncLockReentrant', 0.9),
+  row('keyed lock, re-entrant, with a listener', 'diagnostics:reentrant', 'no listener', 'locks:reentrant'),
+
+  row('Redis lock, free', 'redis:ours', 'redis-semaphore', 'redis:redisSemaphore', 1.1, { ...redis, group: PROCESSES }),
+  row('Redis lock, 50 callers in one process', 'redis:ours', 'redis-semaphore', 'redis:redisSemaphore', 0.3, { ...redis, callers: 50, turns: 3 }),
+
+  row('transaction on pg', 'sql:ours', 'BEGIN and COMMIT by hand', 'sql:byHand', 1.1, postgres),
+  row('transaction on mysql2', 'sql:ours', 'BEGIN and COMMIT by hand', 'sql:byHand', 1.1, mysql),
+  row('transaction on TypeORM', 'typeorm:ambient', '`dataSource.transaction`', 'typeorm:own', 1.1, postgres),
+  row('transaction on TypeORM', 'typeorm:ambient', NESTJS_CLS, 'typeorm:nestjsCls', 1, postgres),
+  row('transaction on Prisma', 'prisma:ours', '`$transaction`', 'prisma:own', 1.1, postgres),
+  row('transaction on Prisma', 'prisma:ours', NESTJS_CLS, 'prisma:nestjsCls', 1, postgres),
 ];

@@ -1,31 +1,37 @@
 /**
- * npm run bench -- [--node <path>]... [--rounds 5] [--only <pattern>] [--write]
+ * npm run bench -- [--node <path>]... [--rounds 3] [--methods 50] [--only <pattern>] [--write]
  *
- * `--only processes` runs just the locks across processes, in about two minutes. They run once, on the first Node.
- * `--write` puts the figures and the chart in docs/performance.md.
+ * It prints each figure beside its target. What needs a server runs on the first Node only. `--only processes` runs
+ * just the locks across processes. `--write` puts the figures in docs/performance.md.
  */
 import { execFile } from 'node:child_process';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { build } from 'esbuild';
+import { measurePair } from './pair.mjs';
 import { measureProcesses } from './processes/measure.mjs';
 import { NAME as PROCESSES } from './processes/rows.mjs';
-import { processesTable, summarise, table, writeDocs } from './report.mjs';
+import { writeDocs } from './page.mjs';
+import { processesTable, summarise, table } from './report.mjs';
 import { rows } from './rows.mjs';
 
 const { values: options } = parseArgs({
   options: {
     node: { type: 'string', multiple: true, default: [process.execPath] },
-    rounds: { type: 'string', default: '5' },
+    rounds: { type: 'string', default: '3' },
+    methods: { type: 'string', default: '50' },
     only: { type: 'string' },
     write: { type: 'boolean', default: false },
   },
 });
-const rounds = Number(options.rounds);
+const [rounds, methods] = ['rounds', 'methods'].map((name) => {
+  const count = Number(options[name]);
+  if (Number.isInteger(count) && count > 0) return count;
+  throw new Error(`--${name} takes a whole number above 0.`);
+});
 const isChosen = (name) => new RegExp(options.only ?? '', 'i').test(name);
 const chosen = rows.filter(({ work, group = work }) => isChosen(work) || isChosen(group));
-if (!(Number.isInteger(rounds) && rounds > 0)) throw new Error('--rounds takes a whole number above 0.');
 if (chosen.length === 0) throw new Error('--only matches no row.');
 if (options.write && options.only) throw new Error('--write needs every row: leave out --only.');
 
@@ -49,59 +55,57 @@ await Promise.all([
   }),
 ]);
 
-const env = { ...process.env };
-async function output(node, ...args) {
-  return (await promisify(execFile)(node, args, { env, timeout: 300_000 })).stdout.trim();
+const { default: support } = await import(bundled('servers.cjs'));
+const starters = { redis: support.startRedis, postgres: support.startPostgres, mysql: support.startMysql };
+const servers = {};
+
+/** One server for each side, so that neither sees the other's rows or counts its commands. */
+async function urlsOf(kind) {
+  servers[kind] ??= [];
+  while (servers[kind].length < 2) servers[kind].push(await starters[kind]());
+  return servers[kind].map(({ url }) => url);
 }
 
-async function benchmark(node) {
-  const version = await output(node, '--version');
-  const major = parseInt(version.slice(1));
-  const cases = chosen
-    .filter((row) => major >= (row.node ?? 0))
-    .flatMap((row) => (row.methods ?? [1, 50]).map((methods) => ({ row, methods, times: [] })));
+async function output(node, ...args) {
+  return (await promisify(execFile)(node, args, { timeout: 300_000 })).stdout.trim();
+}
 
-  for (let round = 0; round < rounds; round++) {
-    console.error(`Node ${version}, round ${round + 1} of ${rounds}`);
-    // Rows with the same contender share its time within a round.
-    const measured = new Map();
-    for (const { row, methods, times } of cases) {
-      const time = {};
-      for (const side of round % 2 ? ['rival', 'ours'] : ['ours', 'rival']) {
-        const task = JSON.stringify([row[side], methods, row.callers ?? 1]);
-        if (!measured.has(task))
-          measured.set(task, Number(await output(node, join(here, 'measure.mjs'), task)));
-        time[side] = measured.get(task);
-      }
-      times.push(time);
-    }
+async function benchmark(node, isFirst) {
+  const version = (await output(node, '--version')).slice(1);
+  const results = [];
+  for (const row of chosen.filter(
+    (row) => parseInt(version) >= (row.node ?? 0) && (isFirst || !row.server),
+  )) {
+    console.error(`Node ${version}: ${row.work}, against ${row.of}`);
+    const urls = row.server && (await urlsOf(row.server));
+    const measured = [];
+    while (measured.length < rounds) measured.push(await measurePair(node, row, urls ? 1 : methods, urls));
+    results.push(summarise(row, measured));
   }
   const heapGrowth = options.only
     ? undefined
     : Number(await output(node, '--expose-gc', join(here, 'heap.mjs')));
-  return { version, major, rounds, heapGrowth, results: cases.map(summarise) };
+  return { version, rounds, heapGrowth, results };
 }
 
-const servers = [];
-try {
-  const { default: support } = await import(bundled('servers.cjs'));
-  for (const [files, variable, start] of [
-    [/^redis:/, 'BENCH_REDIS_URL', support.startRedis],
-    [/^(postgres|typeorm|prisma):/, 'BENCH_DATABASE_URL', support.startPostgres],
-  ]) {
-    if (!isChosen(PROCESSES) && !chosen.some(({ ours }) => files.test(ours))) continue;
-    servers.push(await start());
-    env[variable] = servers.at(-1).url;
-  }
+async function acrossProcesses() {
+  const [[redis], [postgres]] = [await urlsOf('redis'), await urlsOf('postgres')];
+  return measureProcesses(options.node[0], {
+    ...process.env,
+    BENCH_REDIS_URL: redis,
+    BENCH_DATABASE_URL: postgres,
+  });
+}
 
+try {
   const runs = [];
   for (const node of options.node) {
-    runs.push(await benchmark(node));
+    runs.push(await benchmark(node, runs.length === 0));
     console.log(table(runs.at(-1)));
   }
-  const processes = isChosen(PROCESSES) ? await measureProcesses(options.node[0], env) : undefined;
+  const processes = isChosen(PROCESSES) ? await acrossProcesses() : undefined;
   if (processes) console.log(processesTable(processes));
   if (options.write) writeDocs(runs, processes);
 } finally {
-  for (const server of servers) await server.stop();
+  for (const server of Object.values(servers).flat()) await server.stop();
 }

@@ -20,5 +20,4 @@ function observed(workload) {
   return { ...workload, verify };
 }
 
-export const keyed = () => observed(locks.keyed());
 export const reentrant = () => observed(locks.reentrant());

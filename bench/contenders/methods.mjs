@@ -53,31 +53,3 @@ export const asyncInline = () =>
     },
     { isAsync: true },
   );
-
-export const stackedInline = () =>
-  workload(
-    {
-      async work(n) {
-        const outer = probe();
-        outer.enter();
-        try {
-          const middle = probe();
-          middle.enter();
-          try {
-            const inner = probe();
-            inner.enter();
-            try {
-              return n + 1;
-            } finally {
-              inner.exit();
-            }
-          } finally {
-            middle.exit();
-          }
-        } finally {
-          outer.exit();
-        }
-      },
-    },
-    { isAsync: true, contexts: 3 },
-  );

@@ -11,7 +11,7 @@ const require = createRequire(join(folder, 'index.js'));
 const { PrismaClient } = require(folder);
 const { PrismaPg } = require('@prisma/adapter-pg');
 
-const connectionString = process.env.BENCH_DATABASE_URL;
+const connectionString = process.env.BENCH_URL;
 // The adapter takes a pool only from its own copy of pg.
 const pool = new (require('pg').Pool)({ connectionString });
 const prisma = new PrismaClient({ adapter: new PrismaPg(pool) });

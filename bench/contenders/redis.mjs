@@ -5,7 +5,7 @@ import { Redis } from 'ioredis';
 import { Mutex } from 'redis-semaphore';
 import { exclusively, service, workload } from '../kit.mjs';
 
-const redis = new Redis(process.env.BENCH_REDIS_URL);
+const redis = new Redis(process.env.BENCH_URL);
 
 async function onRedis(instance) {
   await redis.config('RESETSTAT');
@@ -29,7 +29,7 @@ export function ours() {
 export const redisSemaphore = () =>
   onRedis({
     async work(n) {
-      // Ours retries after 5 to 15 ms.
+      // Its default.
       const mutex = new Mutex(redis, 'bench', { retryInterval: 10 });
       await mutex.acquire();
       try {

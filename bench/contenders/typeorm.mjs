@@ -8,7 +8,7 @@ const Entry = new EntitySchema({
   tableName: 'typeorm_entries',
   columns: { id: { type: 'int', primary: true }, n: { type: 'int' } },
 });
-const url = process.env.BENCH_DATABASE_URL;
+const url = process.env.BENCH_URL;
 const dataSource = await new DataSource({ type: 'postgres', url, entities: [Entry] }).initialize();
 let lastId = 0;
 
