@@ -157,7 +157,11 @@ export function likeADatabase({ subject, kind, scenario, scenarioIf }: Suite) {
       expect(await seen()).toEqual(['a']);
       await failureOf(
         tx(() =>
-          subject.ownTransaction?.(db.current(), async (h) => void (await library.insert(h, 'b'))).then(fail),
+          subject
+            .ownTransaction?.(db.current(), (handle) =>
+              Promise.resolve(library.insert(handle, 'b')).then(ignore),
+            )
+            .then(fail),
         ),
       );
       expect(await seen()).toEqual(['a']);

@@ -4,7 +4,7 @@ import { Transactions } from 'context-decorators/transactions';
 import type { EntityManager } from 'typeorm';
 import { gate } from '../../support/gate.js';
 import { eventually } from '../../support/servers.js';
-import { sized } from '../../support/size.js';
+import { isFullRun, sized } from '../../support/size.js';
 import { DUPLICATE, messagesOf } from '../../transactions/contract/harness.js';
 import { mysql, postgresql, type Subject } from '../../transactions/contract/index.js';
 import { boom, fail, failureOf, ignore } from '../../transactions/support/fixture.js';
@@ -208,5 +208,6 @@ for (const project of sized<Project[]>(['7'], ['7', '6-newest'])) {
   }
 }
 
-inSandbox("0.1.0's PGlite driver", pglite());
+// Starting PGlite costs more than all the rest of this file.
+if (isFullRun) inSandbox("0.1.0's PGlite driver", pglite());
 inSandbox("0.1.0's Kysely driver", releasedKysely);

@@ -77,10 +77,16 @@ function wrapped(
   const typeorm =
     isEntityManager(plain) && routed(real as Driver<EntityManager>, (router) => managerOn(plain, router));
   const current = (): object => standIn.handle as object;
+  // A handle that is no object can't be kept in any way that matters, and some drivers have none.
+  const keepable = typeorm
+    ? typeorm.handle
+    : isObject(plain) && forwarding(current, (handle) => handle, typeof plain === 'function');
   return {
     router: typeorm ? (typeorm.router as Router<unknown>) : undefined,
     sandboxed: {
-      handle: typeorm ? typeorm.handle : forwarding(current, (handle) => handle, typeof plain === 'function'),
+      get handle() {
+        return keepable || standIn.handle;
+      },
       rules: real.rules,
       begin: (run, options) => standIn.begin(run, options),
       get beginsReadOnly() {

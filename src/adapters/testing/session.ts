@@ -1,18 +1,21 @@
 import { ignore } from '../../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
-import { unitsIn } from '../../scope/unit-of-work.js';
-import type { Attempt } from '../../transactions/attempt.js';
+import { unitsIn, type UnitOfWork } from '../../scope/unit-of-work.js';
 import { currentContext } from '../../transactions/context.js';
 import { SET_READ_ONLY } from '../../transactions/defaults.js';
 import type { BeginOptions, DatabaseRules, Driver, Execute, Guard } from '../../transactions/driver.js';
 import { rolledBack } from '../../transactions/errors.js';
 import { isSavepointHookIn } from '../../transactions/savepoint.js';
+import type { Transaction } from '../../transactions/transaction.js';
 import { abortedAroundError, readOnlyError, refusedError } from './errors.js';
 import { markedHandle } from './handles.js';
 import { Level } from './level.js';
 import { SharedConnection } from './shared-connection.js';
 
 type Savepoints = Exclude<DatabaseRules['savepoints'], false>;
+
+/** The unit of work of an outermost transaction. */
+type Attempt = UnitOfWork & { readonly transaction: Transaction };
 
 const WRITE = /^\s*(INSERT|UPDATE|DELETE|REPLACE)\b/i;
 const READ = /^\s*SELECT\b/i;

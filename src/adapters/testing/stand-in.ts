@@ -16,6 +16,8 @@ export class StandIn implements Driver<unknown> {
   /** Starts and rollbacks happen in the order of their calls, also if those aren't awaited. */
   private lastStep: Promise<unknown> = READY;
   private isOpen = false;
+  /** While the real `begin` is being called. It may ask `db.current()` for its connection, as Sequelize's does. */
+  private isConnecting = false;
 
   constructor(
     private readonly real: Driver<unknown>,
@@ -43,7 +45,10 @@ export class StandIn implements Driver<unknown> {
     this.isStarted = this.hasEverStarted = true;
     return this.next(async () => {
       const session = new Session(this.real, this.maxWaitMs);
-      await session.start(this.session);
+      this.isConnecting = true;
+      const starting = session.start(this.session);
+      this.isConnecting = false;
+      await starting;
       this.session = session;
       this.isOpen = true;
     }).catch((error: unknown) => {
@@ -62,9 +67,9 @@ export class StandIn implements Driver<unknown> {
   }
 
   private get target(): Pick<Driver<unknown>, 'handle' | 'begin'> {
-    if (this.session) return this.session;
-    if (this.hasEverStarted) throw notStartedError();
-    return this.real;
+    if (!this.hasEverStarted || this.isConnecting) return this.real;
+    if (!this.session) throw notStartedError();
+    return this.session;
   }
 
   private next(step: () => Promise<void>): Promise<void> {
