@@ -1,4 +1,5 @@
 /** The module's behaviour over real HTTP, for whichever version of Nest the imports find. */
+import { connect } from 'node:http2';
 import {
   Catch,
   Controller,
@@ -20,6 +21,7 @@ import {
   type Type,
 } from '@nestjs/common';
 import { APP_FILTER, NestFactory } from '@nestjs/core';
+import { FastifyAdapter, type NestFastifyApplication } from '@nestjs/platform-fastify';
 import { Interval, ScheduleModule } from '@nestjs/schedule';
 import {
   AsyncExitStack,
@@ -66,6 +68,7 @@ export function moduleCases(test: (name: string, run: () => Promise<void>) => un
     for (const group of [errorCases, disconnectCases, requestDrainCases])
       group(cases(`${platform}: `), platform);
   }
+  transportCases(cases(''));
   standaloneCases(cases('without HTTP: '));
 }
 
@@ -345,6 +348,60 @@ function requestDrainCases(test: Case, platform: Platform) {
   });
 }
 
+function transportCases(test: Case) {
+  function signalling() {
+    const signals: (AbortSignal | undefined)[] = [];
+    @Controller()
+    class Signals {
+      @Post()
+      @locked({ key: 'signals' })
+      async run() {
+        signals.push(currentSignal());
+      }
+    }
+    const imports = [ContextModule.forRoot({ abortOnDisconnect: true, drainMs: Infinity })];
+    return { signals, root: moduleOf({ imports, controllers: [Signals] }) };
+  }
+
+  test('over HTTP/2, a cancelled request leaves the queue and its neighbour is served', async (stack) => {
+    const { signals, root } = signalling();
+    const app = await NestFactory.create(root, new FastifyAdapter({ http2: true }), { logger: false });
+    stack.callback(() => app.close());
+    await app.listen(0, '127.0.0.1');
+    const session = connect(await app.getUrl());
+    stack.callback(() => session.destroy());
+    const release = hold(stack, 'signals');
+    const [cancelled, kept] = [1, 2].map(() => session.request({ ':method': 'POST' }).end());
+    await until(() => waiters() === 2);
+    cancelled.destroy();
+    await until(() => waiters() === 1);
+    release.open();
+
+    await new Promise((resolve) => kept.resume().on('close', resolve));
+    expect(signals.map((signal) => signal?.aborted)).toEqual([false]);
+  });
+
+  test("a request from Fastify's inject() aborts nothing, and no shutdown waits for it", async (stack) => {
+    const { signals, root } = signalling();
+    const app = await NestFactory.create<NestFastifyApplication>(root, new FastifyAdapter(), {
+      logger: false,
+    });
+    stack.callback(() => app.close());
+    await app.init();
+    expect((await app.inject({ method: 'POST', url: '/' })).statusCode).toBe(201);
+    expect(signals.map((signal) => signal?.aborted)).toEqual([false]);
+  });
+
+  test('an application that listens again after close() serves again', async (stack) => {
+    const app = await NestFactory.create(signalling().root, { logger: false });
+    stack.callback(() => app.close());
+    await app.init();
+    await app.close();
+    await app.listen(0, '127.0.0.1');
+    expect((await fetch(await app.getUrl(), { method: 'POST' })).status).toBe(201);
+  });
+}
+
 function standaloneCases(test: Case) {
   async function start(stack: AsyncExitStack, root: Type) {
     const { logger, lines } = recordingLogger();
@@ -417,13 +474,21 @@ function standaloneCases(test: Case) {
     ]);
   });
 
-  test('it listens to a signal only beside the application, and leaves no listener', async (stack) => {
-    const counts = () => ['SIGTERM', 'newListener'].map((event) => process.listenerCount(event));
+  test('it listens to a signal only while the application does, and leaves no listener', async (stack) => {
+    const counts = () =>
+      ['SIGTERM', 'newListener', 'removeListener'].map((event) => process.listenerCount(event));
     const before = counts();
-    const { app } = await start(stack, moduleOf({ imports: [ContextModule.forRoot()] }));
-    if (before[0] === 0) expect(counts()[0]).toBe(0);
-    app.enableShutdownHooks(['SIGTERM']);
-    await app.close();
+    const root = moduleOf({ imports: [ContextModule.forRoot()] });
+    const apps = [await start(stack, root), await start(stack, root)];
+    const listener = () => undefined;
+    const seen = [counts()[0]];
+    process.on('SIGTERM', listener);
+    seen.push(counts()[0]);
+    process.off('SIGTERM', listener);
+    seen.push(counts()[0]);
+    expect(seen).toEqual([0, 3, 0]);
+
+    for (const { app } of apps) await app.enableShutdownHooks(['SIGTERM']).close();
     expect(counts()).toEqual(before);
   });
 

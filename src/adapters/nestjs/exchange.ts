@@ -23,17 +23,19 @@ function isWrapped(message: object): message is { raw: object } {
 }
 
 /** Calls `listener` once, when the response has been sent or its client has gone. That may be now. */
-export function onClose({ request: { socket }, response }: Exchange, listener: () => void): void {
-  if (response.destroyed || socket.destroyed) return listener();
+export function onClose({ request, response }: Exchange, listener: () => void): void {
+  // A serverless adapter makes up its requests, which may have no socket, and responses that finish but never close.
+  const socket = request.socket as Socket | undefined;
+  if (response.destroyed || socket?.destroyed) return listener();
   // A pipelined response has no socket until its turn, and gets no event if the connection closes before that.
-  const pipelined = response.socket ? undefined : closeListenersOf(socket);
+  const pipelined = socket && !response.socket ? closeListenersOf(socket) : undefined;
   const close = (): void => {
     pipelined?.delete(close);
-    response.off('close', close);
+    response.off('close', close).off('finish', close);
     listener();
   };
   pipelined?.add(close);
-  response.on('close', close);
+  response.on('close', close).on('finish', close);
 }
 
 const closeListeners = new WeakMap<Socket, Set<() => void>>();

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { OnModuleDestroy, OnModuleInit } from '@nestjs/common';
+import type { OnApplicationShutdown, OnModuleDestroy, OnModuleInit } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
 import { drain } from '../../diagnostics/drain.js';
 import { watchOverdue, type Overdue } from '../../diagnostics/overdue.js';
@@ -16,7 +16,7 @@ const EXIT_AFTER_MS = 2000;
 const MAX_LISTED = 20;
 
 /** Warns of long holds while the application runs, and drains it when it shuts down. */
-export class Lifecycle implements OnModuleInit, OnModuleDestroy {
+export class Lifecycle implements OnModuleInit, OnModuleDestroy, OnApplicationShutdown {
   private isTerminating = false;
   private stopListening: (() => void) | undefined;
   private stopWarning: (() => void) | undefined;
@@ -37,6 +37,12 @@ export class Lifecycle implements OnModuleInit, OnModuleDestroy {
 
   onModuleDestroy(): Promise<void> {
     return (this.draining ??= this.shutDown());
+  }
+
+  /** The server has closed by now, and Nest lets it listen again. */
+  onApplicationShutdown(): void {
+    this.requests.isRefusing = false;
+    this.draining = undefined;
   }
 
   private async shutDown(): Promise<void> {

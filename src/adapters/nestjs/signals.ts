@@ -1,29 +1,40 @@
-const SIGNALS: readonly unknown[] = ['SIGTERM', 'SIGINT'];
+const SIGNALS = ['SIGTERM', 'SIGINT'] as const;
+
+/** Those of every application in the process, so that none stays only because of another. */
+const ownListeners = new WeakSet();
 
 /**
  * Tells when the process is asked to end, which Nest tells no hook before the pools close. A listener turns off what
- * a signal does by default, so this listens only to a signal that the application listens to as well. It gives the
- * function that stops it.
+ * a signal does by default, so this listens to a signal only while the application does. It gives the function that
+ * stops it.
  */
 export function onTermination(listener: () => void): () => void {
-  const joined = new Set<NodeJS.Signals>();
-  const hear = (signal: NodeJS.Signals): void => {
+  const hear = (): void => {
+    // First, since some libraries end the process only if they find themselves to be the last listener.
     stop();
     listener();
-    // The application has stopped listening meanwhile.
-    if (process.listenerCount(signal) === 0) process.kill(process.pid, signal);
   };
-  const join = (event: unknown): void => {
-    const signal = event as NodeJS.Signals;
-    if (!SIGNALS.includes(signal) || joined.has(signal)) return;
-    joined.add(signal);
-    process.prependListener(signal, hear);
+  const follow = (event?: unknown, added?: object): void => {
+    for (const signal of SIGNALS) {
+      const listeners = process.listeners(signal);
+      const all = event === signal && added ? [...listeners, added] : listeners;
+      if (all.every((each) => ownListeners.has(each))) process.off(signal, hear);
+      else if (!listeners.includes(hear)) process.prependListener(signal, hear);
+    }
+  };
+  const onAdd = (event: unknown, added: object): void => {
+    if (!ownListeners.has(added)) follow(event, added);
+  };
+  const onRemove = (_event: unknown, removed: object): void => {
+    if (!ownListeners.has(removed)) follow();
   };
   const stop = (): void => {
-    process.off('newListener', join);
-    for (const signal of joined) process.off(signal, hear);
+    events.off('newListener', onAdd).off('removeListener', onRemove);
+    for (const signal of SIGNALS) process.off(signal, hear);
   };
-  process.eventNames().forEach(join);
-  process.on('newListener', join);
+  const events: NodeJS.EventEmitter = process;
+  ownListeners.add(hear);
+  follow();
+  events.on('newListener', onAdd).on('removeListener', onRemove);
   return stop;
 }
