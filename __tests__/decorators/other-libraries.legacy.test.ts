@@ -121,3 +121,8 @@ test.each(['before', 'after'])(
     });
   },
 );
+
+test("with zone.js, the exit still decides a call's outcome", async () => {
+  const { stdout } = await runScript(join(__dirname, 'fixtures', 'zone.ts'));
+  expect(JSON.parse(stdout)).toEqual(['undefined', 'Error: exit failed']);
+});

@@ -4,20 +4,20 @@
  */
 import { kindOf } from '../core/kinds.js';
 import { logRejection } from '../core/notify.js';
-import { adopt, ignore, isObject, isThenable, NativePromise } from '../core/thenable.js';
+import { adopt, ignore, isThenable, NativePromise } from '../core/thenable.js';
 
 type Members = Record<PropertyKey, unknown>;
-
-const NOT_FORWARDED: readonly PropertyKey[] = ['constructor', 'then', 'catch', 'finally'];
 
 /** Gives the call's `result`. If that is a promise, it gets what `returned` has beyond one, such as `abort()`. */
 export function standInForPromise(result: unknown, returned: unknown): unknown {
   if (!isThenable(result)) return result;
-  const keys = isThenable(returned) && returned !== result ? extraKeysOf(returned) : [];
+  const keys = isThenable(returned) && returned !== result ? keysOf(returned) : [];
   if (keys.length === 0) return inGlobalPromise(result);
   // A new one: `result` may be of the same subclass, or be one that a runner shares among calls.
   const promise = new Promise((resolve, reject) => void result.then(resolve, reject));
-  for (const key of keys) forward(promise, returned as Members & PromiseLike<unknown>, key);
+  // What it has already stays its own: `then`, and the fields in which zone.js keeps a promise's outcome.
+  for (const key of keys)
+    if (!(key in promise)) forward(promise, returned as Members & PromiseLike<unknown>, key);
   return promise;
 }
 
@@ -26,34 +26,23 @@ export function inGlobalPromise(promise: PromiseLike<unknown>): PromiseLike<unkn
   return Promise === NativePromise ? promise : Promise.resolve(promise);
 }
 
-function extraKeysOf(returned: object): PropertyKey[] {
+function keysOf(returned: object): PropertyKey[] {
   try {
     // Any other thenable may be a query builder, whose methods would run it again outside the context.
     if (kindOf(returned) !== 'Promise') return 'abort' in returned ? ['abort'] : [];
-    const keys: PropertyKey[] = [];
-    for (
-      let link: unknown = returned;
-      isObject(link) && !isPromisePrototype(link);
-      link = Object.getPrototypeOf(link)
-    ) {
-      keys.push(...Object.getOwnPropertyNames(link));
-    }
     // No other symbols: Node keeps a promise's async context under some.
-    for (const key of [Symbol.asyncIterator, Symbol.dispose, Symbol.asyncDispose])
-      if (key in returned) keys.push(key);
-    return keys.filter((key) => !NOT_FORWARDED.includes(key));
+    const keys: PropertyKey[] = [Symbol.asyncIterator, Symbol.dispose, Symbol.asyncDispose];
+    return keys.filter((key) => key in returned).concat(namesOf(returned));
   } catch {
     // A strict proxy. The body is running, so this must not fail the call.
     return [];
   }
 }
 
-/** Of any realm. */
-function isPromisePrototype(link: object): boolean {
-  return (
-    Object.hasOwn(link, Symbol.toStringTag) &&
-    Object.getPrototypeOf(Object.getPrototypeOf(link) ?? link) === null
-  );
+/** Its own and its inherited ones, up to those of a native promise. */
+function namesOf(link: object | null): string[] {
+  if (!link || link === NativePromise.prototype) return [];
+  return Object.getOwnPropertyNames(link).concat(namesOf(Object.getPrototypeOf(link) as object | null));
 }
 
 function forward(
@@ -79,12 +68,11 @@ function forward(
  * An exit's own failure doesn't show there, so it is logged.
  */
 function leaveFailureTo(returned: PromiseLike<unknown>, promise: PromiseLike<unknown>): void {
-  const exitFailure = promise.then(ignore, async (error: unknown) => {
-    const isFromMethod = await adopt(returned).then(
-      () => false,
-      (own: unknown) => Object.is(own, error),
-    );
-    if (!isFromMethod) throw error;
-  });
+  const exitFailure = promise.then(ignore, (error: unknown) =>
+    adopt(returned).then(
+      () => NativePromise.reject(error),
+      (own: unknown) => Object.is(own, error) || NativePromise.reject(error),
+    ),
+  );
   logRejection("A context's exit", exitFailure);
 }
