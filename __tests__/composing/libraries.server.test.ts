@@ -18,7 +18,12 @@ import { Pool } from 'pg';
 import { Prices } from '../../examples/other-libraries/cache.js';
 import { publish } from '../../examples/other-libraries/events.js';
 import { Orders } from '../../examples/other-libraries/orders.js';
-import { atMost, givingUpAfter, retrying } from '../../examples/other-libraries/policies.js';
+import {
+  atMost,
+  givingUpAfter,
+  retrying,
+  retryingSlowerThan,
+} from '../../examples/other-libraries/policies.js';
 import { addBound, queued } from '../../examples/other-libraries/queue.js';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
@@ -112,6 +117,27 @@ describe('a racing timeout', () => {
     await expect(call).rejects.toThrow(TaskCancelledError);
     await ended;
     expect(await rows()).toEqual([]);
+  });
+
+  test('in one policy with a retry leaves only the row of the attempt that answered', async () => {
+    const [written, finish, ended] = [gate(), gate(), gate()];
+    let [attempts, exits] = [0, 0];
+    const report = { enter() {}, exit: () => (++exits === 2 ? ended.open() : undefined) };
+    jest.useFakeTimers({ doNotFake: ['nextTick', 'setImmediate', 'performance'] });
+    const call = within([retryingSlowerThan(200), report, () => db.transaction()], async () => {
+      const attempt = ++attempts;
+      await write(`attempt ${attempt}`);
+      written.open();
+      if (attempt === 1) await finish;
+    });
+    // Past the timeout and the retry's pause, but not the second attempt's timeout.
+    await written
+      .then(() => jest.advanceTimersByTimeAsync(300))
+      .then(() => call)
+      .finally(() => jest.useRealTimers());
+    finish.open();
+    await ended;
+    expect(await rows()).toEqual(['attempt 2']);
   });
 });
 

@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { bulkhead } from 'cockatiel';
 import {
   abortOn,
@@ -50,6 +50,45 @@ describe('behind a queue', () => {
 
   test('detached(body) in the callback leaves it', async () => {
     expect(new Set(await readsBehindBulkhead(detached))).toEqual(new Set(['undefined undefined']));
+  });
+
+  describe('a context that the callback opens in another form', () => {
+    type Add = (task: () => unknown) => Promise<unknown>;
+    async function outcomesOf(use: (add: Add, body: () => never) => unknown) {
+      const policy = bulkhead(1, 10);
+      const queued = fromCallback(async (body) => use((task) => policy.execute(task), body));
+      const read = async () => flush().then(() => `${user.get()} ${String(extra.peek())}`);
+      const call = (name: string) => within([user.provide(name), queued], read).catch(String);
+      return Promise.all([call('a'), call('b')]);
+    }
+
+    test.each<[string, Parameters<typeof outcomesOf>[0]]>([
+      ['around the queue', (add, body) => within(extra.provide('x'), () => add(body))],
+      ['in the task', (add, body) => add(() => within(extra.provide('x'), () => body()))],
+      [
+        'around a task that resumes',
+        (add, body) => within(extra.provide('x'), () => add(() => within([], body))),
+      ],
+    ])('%s fails the call that waits, which would lose it', async (_name, use) => {
+      expect(await outcomesOf(use)).toEqual([
+        'a x',
+        expect.stringMatching(/^ContextError: .* next to a queue/),
+      ]);
+    });
+
+    test('around a task that is bound to its caller applies', async () => {
+      const outcomes = await outcomesOf((add, body) =>
+        within(extra.provide('x'), () => add(AsyncResource.bind(body))),
+      );
+      expect(outcomes).toEqual(['a x', 'b x']);
+    });
+
+    test('for other work, before the queue, does no harm', async () => {
+      const outcomes = await outcomesOf((add, body) =>
+        within(extra.provide('x'), flush).then(() => add(body)),
+      );
+      expect(outcomes).toEqual(['a undefined', 'b undefined']);
+    });
   });
 
   test('a body is outside the lock and the signal of the call that woke the queue', async () => {

@@ -8,8 +8,9 @@ import {
   retry,
   timeout,
   TimeoutStrategy,
+  wrap,
 } from 'cockatiel';
-import { currentSignal, fromCallback } from 'context-decorators';
+import { abortOn, currentSignal, fromCallback, within } from 'context-decorators';
 import { mayHaveCommitted } from 'context-decorators/transactions';
 
 const retryPolicy = retry(
@@ -41,4 +42,11 @@ export function atMost(running: number, waiting: number) {
 export function givingUpAfter(ms: number) {
   const policy = timeout(ms, TimeoutStrategy.Aggressive);
   return fromCallback((body) => policy.execute(body));
+}
+
+export function retryingSlowerThan(ms: number) {
+  const policy = wrap(retryPolicy, timeout(ms, TimeoutStrategy.Aggressive));
+  return fromCallback((body) =>
+    policy.execute(({ signal }) => within(abortOn(signal), body), currentSignal()),
+  );
 }

@@ -11,6 +11,11 @@ export function withMark(mark: unknown, scope: Scope | undefined): Scope {
   return withEntry(MARK, mark, scope);
 }
 
+/** Whether a callback has opened a context of its own in `scope`. Until it does, its mark is the newest entry. */
+export function hasCallbackContext(scope: Scope | undefined): boolean {
+  return scope?.key !== MARK && markOf(scope) !== undefined;
+}
+
 /** An otherwise empty scope, by which a body knows that its own callback has detached it. */
 export function onlyMarkOf(scope: Scope | undefined): Scope | undefined {
   const mark = markOf(scope);

@@ -2,10 +2,10 @@ import { ContextError, nameOf } from '../core/misuse.js';
 import type { Call, Failure } from '../core/protocol.js';
 import { RESUME, type Resume } from '../core/runner-body.js';
 import { adopt, ignore, isThenable } from '../core/thenable.js';
-import { markOf, withMark } from './callback-mark.js';
+import { hasCallbackContext, markOf, withMark } from './callback-mark.js';
 import { Cancellation, currentCancellation, withCancellation } from './cancellation.js';
 import { abandonmentIn, withAbandonment } from './left-behind.js';
-import { lockOwnerIn, type LockOwner } from './lock-owner.js';
+import { lockOwnerIn, lockOwnersIn } from './lock-owner.js';
 import { currentScope, runInScopeIfUsed, type Scope } from './storage.js';
 
 /**
@@ -14,7 +14,7 @@ import { currentScope, runInScopeIfUsed, type Scope } from './storage.js';
  */
 export class CallbackRun {
   private readonly callerScope = currentScope();
-  private readonly callerLocks = runningOwners(this.callerScope);
+  private readonly callerLocks = lockOwnersIn(this.callerScope);
   /** Not the run itself: detached work keeps the mark, and must not keep the caller's scope with it. */
   private readonly mark = {};
   private readonly callbackScope = withMark(this.mark, this.callerScope);
@@ -28,8 +28,9 @@ export class CallbackRun {
   ) {}
 
   start(callback: (body: (value?: unknown) => never) => unknown): unknown {
-    const resume: Resume = (step) => runInScopeIfUsed(this.ownScope(), step);
-    const body = Object.assign((value?: unknown) => this.runBody(value) as never, { [RESUME]: resume });
+    const resume: Resume = (step) => this.inOwnScope((scope) => runInScopeIfUsed(scope, step)) as never;
+    const run = (value?: unknown): unknown => this.inOwnScope((scope) => this.runBody(value, scope));
+    const body = Object.assign(run as () => never, { [RESUME]: resume });
     return runInScopeIfUsed(this.callbackScope, () => {
       try {
         const result = callback(body);
@@ -41,9 +42,15 @@ export class CallbackRun {
   }
 
   /** A scope with this run's mark is the callback's own doing. Any other is that of whoever woke the queue. */
-  private ownScope(): Scope | undefined {
+  private inOwnScope(step: (scope: Scope | undefined) => unknown): unknown {
     const scope = currentScope();
-    return markOf(scope) === this.mark ? scope : this.callbackScope;
+    if (markOf(scope) === this.mark) return step(scope);
+    // Calls that share a queue mostly share a callback, so this one has opened that context too, and would lose it.
+    if (!hasCallbackContext(scope)) return step(this.callbackScope);
+    return this.refuse(
+      `a fromCallback callback opened a context next to a queue, where a call that waits would lose it, so the ` +
+        `body didn't run. Write queue.add(() => within(context, body)), or list the context beside the runner.`,
+    );
   }
 
   private fail(error: unknown): never {
@@ -52,11 +59,15 @@ export class CallbackRun {
     throw error;
   }
 
-  private runBody(value: unknown): unknown {
-    const scope = this.ownScope();
-    if (this.hasLostLock(scope)) return this.refuse();
+  private runBody(value: unknown, scope: Scope | undefined): unknown {
+    if (this.hasLostLock(scope)) {
+      return this.refuse(
+        `the runner started the body after the lock around it was released, so the body didn't run. Put the ` +
+          `lock inside the runner.`,
+      );
+    }
 
-    const releases = runningOwners(scope).map((owner) => owner.retain());
+    const releases = lockOwnersIn(scope).map((owner) => owner.retain());
     const cancellation = new Cancellation(currentCancellation(scope));
     const abandonment = new Cancellation(abandonmentIn(scope));
     const abort = (error: unknown): void => {
@@ -108,24 +119,12 @@ export class CallbackRun {
     return (isCallbacks && innermost.hasEnded) || this.callerLocks.some(({ hasEnded }) => hasEnded);
   }
 
-  /** A rejection and no throw, since a call under a lock is async. */
-  private refuse(): Promise<never> {
-    if (this.failure) {
-      const refusal = Promise.reject(this.failure.error);
-      refusal.catch(ignore);
-      return refusal;
-    }
-    return Promise.reject(
-      new ContextError(
-        `${nameOf(this.call, 'fromCallback')}: the runner started the body after the lock around it was ` +
-          `released, so the body didn't run. Put the lock inside the runner.`,
-      ),
-    );
+  /** A rejection and no throw, since a call that is under a lock or has waited is async. */
+  private refuse(reason: string): Promise<never> {
+    if (!this.failure)
+      return Promise.reject(new ContextError(`${nameOf(this.call, 'fromCallback')}: ${reason}`));
+    const refusal = Promise.reject(this.failure.error);
+    refusal.catch(ignore);
+    return refusal;
   }
-}
-
-function runningOwners(scope: Scope | undefined): LockOwner[] {
-  const owners: LockOwner[] = [];
-  for (let owner = lockOwnerIn(scope); owner; owner = owner.outer) if (!owner.hasEnded) owners.push(owner);
-  return owners;
 }
