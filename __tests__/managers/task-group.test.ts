@@ -124,3 +124,9 @@ test('spawn throws after the end, also while the manager is in use again, and fo
     expect(() => within(manager, () => 1)).toThrow('has been entered already');
   });
 });
+
+test('its exit returns when only the body failed, so a manager that delegates to it goes on', async () => {
+  const group = taskGroup();
+  await group.enter();
+  await expect(group.exit({ error: new Error('body') })).resolves.toBeUndefined();
+});

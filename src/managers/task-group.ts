@@ -88,7 +88,8 @@ class Group {
     this.cancellation.end();
 
     const failure = this.outcome();
-    if (!failure) return;
+    // The body's own error goes on by itself.
+    if (!failure || (bodyFailure && Object.is(failure.error, bodyFailure.error))) return;
     // The body's error has been counted, so it mustn't be attached to this one as well.
     if (bodyFailure) markUnwound(bodyFailure, failure);
     throw failure.error;
