@@ -39,7 +39,7 @@ test('inherited covers the methods of every base class, once each, and changes n
 
   expect(seen).toEqual(['Service.root', 'Service.base', 'Service.replaced']);
   expect(members()).toEqual(before);
-  expect(Reflect.ownKeys(Service.prototype)).toEqual(['constructor', 'replaced', 'base', 'root']);
+  expect(Reflect.ownKeys(Service.prototype)).toEqual(['constructor', 'replaced', 'root', 'base']);
   expect(Object.keys(Service.prototype)).toEqual([]);
 });
 
@@ -77,7 +77,7 @@ test.each([
 
 test.each([
   [{ only: ['root'] }, 'It declares: own. To reach it, add inherited: true.'],
-  [{ only: ['hidden'], inherited: true }, 'that this class has. It has: own, base, root, replaced.'],
+  [{ only: ['hidden'], inherited: true }, 'that this class has. It has: root, replaced, base, own.'],
   [{ inherited: 'yes' }, 'expected inherited to be a boolean, got "yes"'],
 ])('%j is refused', (methods, message) => {
   expect(() => {

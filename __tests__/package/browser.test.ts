@@ -75,8 +75,8 @@ test('the whole root entry bundles for a browser with no warning', async () => {
 
 test.each([
   ['within', 3500],
-  ['withContext', 7000],
-  ['timed', 7500],
+  ['withContext', 6500],
+  ['timed', 7000],
   ['locked', 16_500],
 ])('%s, imported alone, is at most %d bytes gzipped', async (name, limit) => {
   project.write(`${name}.ts`, `export { ${name} } from 'context-decorators';`);

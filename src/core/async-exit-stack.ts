@@ -3,7 +3,7 @@ import type { ValueOf } from './inference.js';
 import type { AsyncContextManager, Failure } from './protocol.js';
 import { calling, exitOnly, stackable, tooLate, verdictOf } from './stack-entries.js';
 import { andThen, NativePromise } from './thenable.js';
-import { Exits, outcomeOf, unwind, type Exit } from './unwind.js';
+import { Exits, outcomeOf, takeAll, unwind, type Exit } from './unwind.js';
 
 type AsyncEntry = AsyncContextManager | Disposable | AsyncDisposable;
 
@@ -55,7 +55,7 @@ export class AsyncExitStack {
   /** Moves every entry to a new stack, so that none of them exits with this one. */
   popAll(): AsyncExitStack {
     const stack = new AsyncExitStack();
-    stack.exits = this.exits.takeAll();
+    stack.exits = takeAll(this.exits);
     return stack;
   }
 

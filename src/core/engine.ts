@@ -5,7 +5,15 @@
  * common path makes no closure, so whatever needs one has a function of its own; and `enter` and `exit` are
  * looked up once, since with many kinds of manager those lookups are most of the cost.
  */
-import { isPromised, isRunner, openersOf, toManager, type Manager, type Opener } from './contexts.js';
+import {
+  isManager,
+  isPromised,
+  isRunner,
+  openersOf,
+  toManager,
+  type Manager,
+  type Opener,
+} from './contexts.js';
 import { isGenerator } from './kinds.js';
 import { nameOf, returnedGenerator } from './misuse.js';
 import { RUN, type Call, type Failure, type Runner } from './protocol.js';
@@ -19,6 +27,11 @@ export interface Body {
   isAsync?: boolean;
 }
 
+export function asyncBody(body: Body): Body {
+  body.isAsync = true;
+  return body;
+}
+
 export type Fallback = (error: unknown, call: Call | undefined) => unknown;
 
 /** Where a call that has a fallback learns of a suppression. */
@@ -27,8 +40,7 @@ interface Watch {
 }
 
 export function run(context: unknown, body: Body, call?: Call, watch?: Watch): unknown {
-  if (context === undefined || context === null) return runOther(context, body, call, watch);
-  const { enter, exit } = context as Partial<Manager>;
+  const { enter, exit } = (context ?? {}) as Partial<Manager>;
   if (typeof enter !== 'function' || typeof exit !== 'function') return runOther(context, body, call, watch);
   return runAfterEnter(context as Manager, exit, enter.call(context, call), body, call, watch);
 }
@@ -47,7 +59,7 @@ export function runWithFallback(
 }
 
 function runOther(context: unknown, body: Body, call?: Call, watch?: Watch): unknown {
-  if (Array.isArray(context)) return new List(openersOf(context, call), [], body, call, watch).run();
+  if (Array.isArray(context)) return runList(openersOf(context, call), [], body, call, watch);
   if (isRunner(context)) return runRunner(context, body, call, watch);
   if (isPromised(context)) return adopt(context).then((present) => run(present, body, call, watch));
   return run(toManager(context, nameOf(call, 'within')), body, call, watch);
@@ -147,78 +159,56 @@ function giveAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<unkn
 
 // A list
 
-/** Runs the contexts of `openers`, from `position` on, as nested blocks. */
-class List {
-  private readonly exits = new Exits();
-
-  /** @param values Collects the contexts' values. */
-  constructor(
-    private readonly openers: readonly Opener[],
-    private readonly values: unknown[],
-    private readonly body: Body,
-    private readonly call?: Call,
-    private readonly watch?: Watch,
-    private position = 0,
-  ) {}
-
-  run(): unknown {
-    let result: unknown;
-    try {
-      result = this.enterRest();
-      if (isThenable(result)) return exitAllOnceSettled(this.exits, result, this.call, this.watch);
-    } catch (error) {
-      return exitAllWithError(this.exits, error, this.watch);
-    }
-    return finish(this.exits, outcomeOfResult(result, this.call), this.watch);
-  }
+/** Runs the contexts of `openers` as nested blocks. `values` has the value of each one that has entered. */
+function runList(
+  openers: readonly Opener[],
+  values: unknown[],
+  body: Body,
+  call?: Call,
+  watch?: Watch,
+): unknown {
+  const exits = new Exits();
 
   /** Enters in a loop, so that a list may be long. Only a context that must enclose the rest recurses. */
-  private enterRest(): unknown {
-    const { openers, call } = this;
-    while (this.position < openers.length) {
-      let context = openers[this.position++](call) as Partial<Manager> | null | undefined;
-      if (context === undefined || context === null) return this.encloseRest(context);
-      let { enter, exit } = context;
-      if (typeof enter !== 'function' || typeof exit !== 'function') {
-        if (Array.isArray(context) || isRunner(context) || isPromised(context))
-          return this.encloseRest(context);
-        ({ enter, exit } = context = toManager(context, nameOf(call, 'within')));
-      }
-      if (context.around) return this.encloseRest(context);
-      const entered = enter.call(context, call);
+  function enterRest(): unknown {
+    while (values.length < openers.length) {
+      const context = openers[values.length](call);
+      if (Array.isArray(context) || isRunner(context) || isPromised(context)) return encloseRest(context);
+      const manager = isManager(context) ? context : toManager(context, nameOf(call, 'within'));
+      if (manager.around) return encloseRest(manager);
+      const { exit } = manager;
+      const add = (value: unknown): void => {
+        exits.push(manager, exit);
+        values.push(value);
+      };
+      const entered = manager.enter(call);
       // With an async body the call gives a promise in any case.
-      const value = entered === READY && this.body.isAsync ? undefined : entered;
-      if (isThenable(value)) return this.enterRestAfter(context, exit, value);
-      this.exits.push(context, exit);
-      this.values.push(value);
+      const value = entered === READY && body.isAsync ? undefined : entered;
+      if (isThenable(value)) return adopt(value).then((present) => (add(present), enterRest()));
+      add(value);
     }
-    return this.body(this.values, call);
+    return body(values, call);
   }
 
-  private enterRestAfter(manager: unknown, exit: Exit, entering: PromiseLike<unknown>): Promise<unknown> {
-    return adopt(entering).then((value) => {
-      this.exits.push(manager, exit);
-      this.values.push(value);
-      return this.enterRest();
-    });
-  }
-
-  private encloseRest(context: unknown): unknown {
-    const { openers, values, body, call, watch, position } = this;
+  function encloseRest(context: unknown): unknown {
+    const position = values.length;
     const rest = (value: unknown): unknown => {
       // A runner may run the rest again, even at the same time, and each run has values of its own.
-      const own = values.length >= position ? values.slice(0, position - 1) : values;
-      own.push(value);
-      return position === openers.length
-        ? body(own, call)
-        : new List(openers, own, body, call, watch, position).run();
+      const own = values.length > position ? values.slice(0, position) : values;
+      return own.push(value) === openers.length ? body(own, call) : runList(openers, own, body, call, watch);
     };
-    if (!body.isAsync) return run(context, rest, call, watch);
     // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
-    const promising: Body = (value) => promised(rest, value);
-    promising.isAsync = true;
-    return run(context, promising, call, watch);
+    return run(context, body.isAsync ? asyncBody((value) => promised(rest, value)) : rest, call, watch);
   }
+
+  let result: unknown;
+  try {
+    result = enterRest();
+    if (isThenable(result)) return exitAllOnceSettled(exits, result, call, watch);
+  } catch (error) {
+    return exitAllWithError(exits, error, watch);
+  }
+  return finish(exits, outcomeOfResult(result, call), watch);
 }
 
 // The end of a block

@@ -4,7 +4,7 @@ import { isAsyncFunction } from './kinds.js';
 import type { ContextManager, Failure } from './protocol.js';
 import { calling, exitOnly, stackable, tooLate, verdictOf } from './stack-entries.js';
 import { SyncOnly } from './sync-only.js';
-import { Exits, outcomeOf, unwind } from './unwind.js';
+import { Exits, outcomeOf, takeAll, unwind } from './unwind.js';
 
 type SyncExit = Pick<ContextManager, 'exit'>;
 
@@ -52,7 +52,7 @@ export class ExitStack {
   /** Moves every entry to a new stack, so that none of them exits with this one. */
   popAll(): ExitStack {
     const stack = new ExitStack();
-    stack.exits = this.exits.takeAll();
+    stack.exits = takeAll(this.exits);
     return stack;
   }
 

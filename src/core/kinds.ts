@@ -12,7 +12,8 @@ export function kindOf(value: unknown): unknown {
 }
 
 /** A proxy, such as a tRPC procedure, may answer with anything. */
-export function functionName({ name }: { readonly name: unknown }): string {
+export function functionName(fn: { readonly name: unknown } | undefined): string {
+  const name = fn?.name;
   return typeof name === 'string' ? name : '';
 }
 

@@ -1,4 +1,4 @@
-import { isDownleveled } from './kinds.js';
+import { functionName, isDownleveled } from './kinds.js';
 import type { Call } from './protocol.js';
 import { isObject, isThenable } from './thenable.js';
 
@@ -27,10 +27,8 @@ export function describe(value: unknown): string {
   if (typeof value === 'function') return 'a function';
   if (Array.isArray(value)) return 'an array';
   if (isThenable(value)) return 'a promise';
-  const className = (value.constructor as { name?: unknown } | undefined)?.name;
-  return typeof className === 'string' && className !== '' && className !== 'Object'
-    ? `an instance of ${className}`
-    : 'an object';
+  const className = functionName(value.constructor);
+  return className && className !== 'Object' ? `an instance of ${className}` : 'an object';
 }
 
 export function expected(where: string, what: string, got: unknown, fix?: string): TypeError {

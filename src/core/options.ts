@@ -2,7 +2,7 @@
 import { describe, expected } from './misuse.js';
 
 /** A timer fires at once for a longer delay. */
-const MAX_DELAY_MS = 2 ** 31 - 1;
+const MAX_DELAY_MS = 2_147_483_647;
 
 /** Refuses unknown names too: a misspelt `timeoutMs` would otherwise wait for ever. */
 export function checkOptions(where: string, options: unknown, names: readonly string[]): void {

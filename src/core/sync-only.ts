@@ -10,56 +10,55 @@ import { adopt, ignore, isThenable } from './thenable.js';
 export class SyncOnly implements ContextManager {
   readonly manager: AsyncContextManager;
   // Each is looked up once: with many kinds of manager, the lookups are most of what a stack costs.
-  private readonly enterMethod: AsyncContextManager['enter'];
-  private readonly exitMethod: AsyncContextManager['exit'];
+  readonly #enter: AsyncContextManager['enter'];
+  readonly #exit: AsyncContextManager['exit'];
+  readonly #where: string;
+  readonly #fix: string;
 
-  constructor(
-    context: unknown,
-    private readonly where: string,
-    private readonly fix: string,
-  ) {
+  constructor(context: unknown, where: string, fix: string) {
     let manager = context as Partial<Manager> | null | undefined;
     let enter = manager?.enter;
     let exit = manager?.exit;
     if (typeof enter !== 'function' || typeof exit !== 'function')
-      ({ enter, exit } = manager = this.disposable(context));
-    if (isAsyncFunction(enter) || isAsyncFunction(exit)) throw this.refusal();
+      ({ enter, exit } = manager = syncDisposable(context, where, fix));
+    if (isAsyncFunction(enter) || isAsyncFunction(exit)) throw refusal(where, fix);
     this.manager = manager as AsyncContextManager;
-    this.enterMethod = enter;
-    this.exitMethod = exit;
+    this.#enter = enter;
+    this.#exit = exit;
+    this.#where = where;
+    this.#fix = fix;
   }
 
   enter(call?: Call): unknown {
-    const value = this.enterMethod.call(this.manager, call);
-    if (isThenable(value)) throw this.refuseEntering(value);
+    const value = this.#enter.call(this.manager, call);
+    if (isThenable(value)) throw exitOnceEntered(this.manager, value, refusal(this.#where, this.#fix));
     return value;
   }
 
   exit(failure?: Failure, result?: unknown): boolean {
-    const verdict = this.exitMethod.call(this.manager, failure, result);
+    const verdict = this.#exit.call(this.manager, failure, result);
     if (!isThenable(verdict)) return verdict === true;
     adopt(verdict).catch(ignore);
-    throw this.refusal();
+    throw refusal(this.#where, this.#fix);
   }
+}
 
-  private disposable(context: unknown): Manager {
-    const manager = disposing(context, Symbol.dispose);
-    if (manager) return manager;
-    // This throws if it is no context at all.
-    if (!isPromised(context)) toManager(context, this.where);
-    abandon(context);
-    throw this.refusal();
-  }
+function syncDisposable(context: unknown, where: string, fix: string): Manager {
+  const manager = disposing(context, Symbol.dispose);
+  if (manager) return manager;
+  // This throws if it is no context at all.
+  if (!isPromised(context)) toManager(context, where);
+  abandon(context);
+  throw refusal(where, fix);
+}
 
-  private refuseEntering(entering: PromiseLike<unknown>): TypeError {
-    const error = this.refusal();
-    adopt(entering)
-      .then(() => this.manager.exit({ error }))
-      .catch(ignore);
-    return error;
-  }
+function exitOnceEntered(manager: Manager, entering: PromiseLike<unknown>, error: TypeError): TypeError {
+  adopt(entering)
+    .then(() => manager.exit({ error }))
+    .catch(ignore);
+  return error;
+}
 
-  private refusal(): TypeError {
-    return new TypeError(`${this.where}: this context is async, and can't be waited for here. ${this.fix}`);
-  }
+function refusal(where: string, fix: string): TypeError {
+  return new TypeError(`${where}: this context is async, and can't be waited for here. ${fix}`);
 }

@@ -18,14 +18,14 @@ export class Exits {
     this.innermost = { manager, exit, outer: this.innermost };
     return this;
   }
+}
 
-  /** Moves them all to a new list. */
-  takeAll(): Exits {
-    const taken = new Exits();
-    taken.innermost = this.innermost;
-    this.innermost = undefined;
-    return taken;
-  }
+/** Moves all of `exits` to a new list. */
+export function takeAll(exits: Exits): Exits {
+  const taken = new Exits();
+  taken.innermost = exits.innermost;
+  exits.innermost = undefined;
+  return taken;
 }
 
 /** How a block stands, as the next exit will see it. Unwinding changes it in place. */

@@ -1,10 +1,11 @@
+import { functionName } from '../core/kinds.js';
 import type { Call } from '../core/protocol.js';
 
 /** Describes the calls of one method or function. */
 export class CallSite {
   // Reading a function's `name` is slow, and a method is nearly always called on the same class as last time.
-  private lastClass: unknown;
-  private className = '';
+  #lastClass: unknown;
+  #className = '';
 
   constructor(
     readonly name: string,
@@ -15,14 +16,12 @@ export class CallSite {
     if (this.isMethod) {
       const receiverClass =
         typeof self === 'function' ? self : (self as object | null | undefined)?.constructor;
-      if (receiverClass !== this.lastClass) this.remember(receiverClass);
+      if (receiverClass !== this.#lastClass) {
+        this.#lastClass = receiverClass;
+        this.#className = functionName(receiverClass);
+      }
     }
-    return { self, args, name: this.name, className: this.className };
-  }
-
-  private remember(receiverClass: { name: unknown } | undefined): void {
-    this.lastClass = receiverClass;
-    this.className = typeof receiverClass?.name === 'string' ? receiverClass.name : '';
+    return { self, args, name: this.name, className: this.#className };
   }
 }
 

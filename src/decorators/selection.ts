@@ -2,7 +2,6 @@
 import type { Class } from '../core/kinds.js';
 import { describe, expected } from '../core/misuse.js';
 import { checkOptional } from '../core/options.js';
-import { isObject } from '../core/thenable.js';
 import type { Selection } from './types.js';
 
 type Methods = Map<PropertyKey, PropertyDescriptor>;
@@ -19,7 +18,7 @@ export function refuseOnMethod(where: string, { only, except, inherited }: Selec
 /** Not the static ones: for those `self` would be the class, and a factory is written for the instance. */
 export function selectMethods(where: string, target: Class, { only, except, inherited }: Selection): Methods {
   checkOptional(where, 'inherited', inherited, 'boolean');
-  const methods = methodsOf(inherited ? prototypesOf(target) : [target.prototype]);
+  const methods = methodsOf(target.prototype, inherited);
   const statics = Object.values(Object.getOwnPropertyDescriptors(target));
   if (methods.size === 0 && statics.some(({ value }) => typeof value === 'function')) {
     throw new TypeError(
@@ -33,44 +32,32 @@ export function selectMethods(where: string, target: Class, { only, except, inhe
       const key = typeof given === 'number' ? String(given) : given;
       if (methods.has(key)) return key;
       const has = inherited ? 'has' : 'declares';
-      const fix = methodsOf(prototypesOf(target)).has(key) ? ' To reach it, add inherited: true.' : '';
+      const fix = methodsOf(target.prototype, true).has(key) ? ' To reach it, add inherited: true.' : '';
       throw new TypeError(
         `${where}: ${option} lists ${describe(key)}, which is no instance method that this class ${has}. ` +
-          `It ${has}: ${[...methods.keys()].map((name) => nameOfKey(name)).join(', ') || 'none'}.${fix}`,
+          `It ${has}: ${[...methods.keys()].map(nameOfKey).join(', ') || 'none'}.${fix}`,
       );
     });
   };
-  const chosen = new Set(listed('only', only ?? [...methods.keys()]));
-  for (const key of listed('except', except ?? [])) chosen.delete(key);
-  return new Map([...methods].filter(([key]) => chosen.has(key)));
+  const chosen = listed('only', only ?? [...methods.keys()]);
+  const leftOut = listed('except', except ?? []);
+  return new Map([...methods].filter(([key]) => chosen.includes(key) && !leftOut.includes(key)));
 }
 
 export function nameOfKey(key: PropertyKey = ''): string {
   return typeof key === 'symbol' ? `[${key.description ?? ''}]` : String(key);
 }
 
-/** The class's prototype and those of its base classes, nearest first. */
-function prototypesOf({ prototype }: Class): object[] {
-  const prototypes = [prototype];
-  let base: unknown = Object.getPrototypeOf(prototype);
-  for (; isObject(base) && !isObjectPrototype(base); base = Object.getPrototypeOf(base))
-    prototypes.push(base);
-  return prototypes;
-}
-
-/** Each realm has its own, and under Jest Node's classes come from another realm. */
-function isObjectPrototype(prototype: object): boolean {
-  return Object.getPrototypeOf(prototype) === null && Object.hasOwn(prototype, 'isPrototypeOf');
-}
-
-function methodsOf(prototypes: readonly object[]): Methods {
-  const members: Methods = new Map();
-  for (const prototype of prototypes) {
-    for (const key of Reflect.ownKeys(prototype)) {
-      // The nearest member hides the others of its name, even if it is no method.
-      if (!members.has(key)) members.set(key, Reflect.getOwnPropertyDescriptor(prototype, key) ?? {});
-    }
+function methodsOf(prototype: object, inherited: boolean | undefined): Methods {
+  const base = Object.getPrototypeOf(prototype) as object | null;
+  // Each realm has its own `Object.prototype`, and under Jest Node's classes come from another realm.
+  const inherits = inherited && base && !Object.hasOwn(base, 'isPrototypeOf');
+  const methods = inherits ? methodsOf(base, true) : (new Map() as Methods);
+  for (const key of Reflect.ownKeys(prototype)) {
+    const member = Object.getOwnPropertyDescriptor(prototype, key);
+    // The nearest member hides the others of its name, even if it is no method.
+    if (typeof member?.value === 'function' && key !== 'constructor') methods.set(key, member);
+    else methods.delete(key);
   }
-  members.delete('constructor');
-  return new Map([...members].filter(([, { value }]) => typeof value === 'function'));
+  return methods;
 }

@@ -7,6 +7,7 @@
 /* eslint-disable prefer-rest-params */
 import type { Manager } from '../core/contexts.js';
 import {
+  asyncBody,
   exitOnceSettled,
   exitWithError,
   exitWithResult,
@@ -44,7 +45,7 @@ export function singleWrapper(
   ): unknown {
     let returned: unknown;
     const body: Body = () => (returned = Reflect.apply(method, call.self, args));
-    body.isAsync = isAsync;
+    if (isAsync && !exit) asyncBody(body);
     let result: unknown;
     if (exit) result = runAfterEnter(context as Manager, exit, value, body, call);
     else if (fallback) result = runWithFallback(context, body, call, fallback as Fallback);
@@ -57,13 +58,6 @@ export function singleWrapper(
     return keepsMembers ? standInForPromise(result, returned) : result;
   }
 
-  if (fallback) {
-    return function (...args) {
-      const call = site.callOf(this, args);
-      return inEngine(factory(call), call, undefined, undefined, ...arguments);
-    };
-  }
-
   // The commonest context, a manager that neither waits nor has `around`, runs right here. Keep this function
   // short: it is fast because it fits into its callers.
   return function (...args) {
@@ -71,7 +65,7 @@ export function singleWrapper(
     const context = factory(call) as Manager;
     const enter = (context as Partial<Manager> | undefined)?.enter;
     const exit = (context as Partial<Manager> | undefined)?.exit;
-    if (typeof enter !== 'function' || typeof exit !== 'function')
+    if (fallback || typeof enter !== 'function' || typeof exit !== 'function')
       return inEngine(context, call, undefined, undefined, ...arguments);
     const value = enter.call(context, call);
 

@@ -1,7 +1,19 @@
-/** Stacked decorators on an async method are nested blocks. Run together, they wait for the body only once. */
+/**
+ * Stacked decorators on an async method are nested blocks. Run together, they wait for the body only once.
+ *
+ * A factory that sorts its `args` must mislead neither the method nor another decorator. So the method gets
+ * `arguments`, and each decorator an array of its own: the innermost, which comes last, gets the original.
+ */
+/* eslint-disable prefer-rest-params */
 import type { Manager } from '../core/contexts.js';
-import { exitAllOnceSettled, exitAllWithError, run, runAfterEnter, type Body } from '../core/engine.js';
-import type { Call } from '../core/protocol.js';
+import {
+  asyncBody,
+  exitAllOnceSettled,
+  exitAllWithError,
+  run,
+  runAfterEnter,
+  type Body,
+} from '../core/engine.js';
 import { asPromise, isThenable, promised, READY } from '../core/thenable.js';
 import { Exits } from '../core/unwind.js';
 import { copyOf, type CallSite } from './call.js';
@@ -15,43 +27,41 @@ export interface Level {
   readonly method: Method;
 }
 
+/** @param levels Innermost first. */
 export function stackWrapper(levels: readonly Level[], site: CallSite): Method {
   return function (...args) {
-    const call = site.callOf(this, args);
+    const original = site.callOf(this, args);
     const exits = new Exits();
-    let pending: Promise<unknown>;
+    let result: unknown;
     try {
-      pending = asPromise(enterAndCall(levels, call, exits));
+      // Plain managers enter in this loop. Any other context goes to the engine, with the rest as its body.
+      for (let index = levels.length - 1; index >= 0; index--) {
+        const { factory, method } = levels[index];
+        const call = index === 0 ? original : copyOf(original);
+        const context = factory(call) as Manager;
+        const { enter, exit } = (context as Partial<Manager> | undefined) ?? {};
+        if (typeof enter !== 'function' || typeof exit !== 'function' || context.around) {
+          result = run(context, bodyOf(method, this, ...arguments), call);
+          break;
+        }
+        const value = enter.call(context, call);
+        if (value !== READY && isThenable(value)) {
+          result = runAfterEnter(context, exit, value, bodyOf(method, this, ...arguments), call);
+          break;
+        }
+        exits.push(context, exit);
+        if (index === 0) result = Reflect.apply(method, this, arguments);
+      }
     } catch (error) {
       return exitAndReject(exits, error);
     }
-    return exits.innermost ? exitAllOnceSettled(exits, pending, call) : pending;
+    const pending = asPromise(result);
+    return exits.innermost ? exitAllOnceSettled(exits, pending, original) : pending;
   };
 }
 
-/** Enters the plain managers in a loop. Any other context goes to the engine, with the rest as its body. */
-function enterAndCall(levels: readonly Level[], given: Call, exits: Exits): unknown {
-  for (let index = 0; ; index++) {
-    const { factory, method } = levels[index];
-    // A factory that sorts its `args` must mislead neither the method nor another decorator.
-    const call = copyOf(given);
-    const context = factory(call) as Manager;
-    const { enter, exit } = (context as Partial<Manager> | undefined) ?? {};
-    if (typeof enter !== 'function' || typeof exit !== 'function' || context.around)
-      return run(context, bodyOf(method, given), call);
-    const value = enter.call(context, call);
-    if (value !== READY && isThenable(value)) {
-      return runAfterEnter(context, exit, value, bodyOf(method, given), call);
-    }
-    exits.push(context, exit);
-    if (index === levels.length - 1) return Reflect.apply(method, given.self, given.args);
-  }
-}
-
-function bodyOf(method: Method, { self, args }: Call): Body {
-  const body: Body = (): unknown => Reflect.apply(method, self, args);
-  body.isAsync = true;
-  return body;
+function bodyOf(method: Method, self: unknown, ...args: unknown[]): Body {
+  return asyncBody((): unknown => Reflect.apply(method, self, args));
 }
 
 function exitAndReject(exits: Exits, error: unknown): Promise<unknown> {

@@ -35,7 +35,7 @@ function asyncWrapper(method: Method, site: CallSite, layer: Layer): Method {
   const inner = stacks.get(method);
   // A decorated method that goes to `wrap`, or is reused under another name, has a different `Call`.
   const below = inner?.site.name === site.name && inner.site.isMethod === site.isMethod ? inner.levels : [];
-  const levels = [{ factory: layer.factory, method }, ...below];
+  const levels = [...below, { factory: layer.factory, method }];
   const wrapper =
     below.length > 0 ? stackWrapper(levels, site) : promising(singleWrapper(method, site, layer));
   stacks.set(wrapper, { levels, site });

@@ -72,15 +72,11 @@ export class Stopwatch implements ContextManager<Stopwatch> {
   }
 
   exit(failure?: Failure): void {
-    this.#durationMs = this.#clock.now() - this.#startedAt;
+    const durationMs = (this.#durationMs = this.#clock.now() - this.#startedAt);
     this.#isRunning = false;
     const { slowerThanMs = -1 } = this.#options;
-    if (this.#durationMs > slowerThanMs) this.report(failure);
-  }
-
-  private report(failure: Failure | undefined): void {
+    if (durationMs <= slowerThanMs) return;
     const call = this.#call;
-    const durationMs = this.#durationMs;
     const { label = this.#defaultLabel ?? nameOf(call, 'stopwatch'), report = logLine } = this.#options;
     notify('A timing report', report, { label, durationMs, failure }, call);
   }
