@@ -1,5 +1,14 @@
 /** How long a key stays taken: `minHoldMs`, `maxHoldMs`, and a body that its runner leaves behind. */
-import { currentSignal, fencingToken, fromCallback, lock, LockLostError, within } from 'context-decorators';
+import {
+  abortOn,
+  ContextVar,
+  currentSignal,
+  fencingToken,
+  fromCallback,
+  lock,
+  LockLostError,
+  within,
+} from 'context-decorators';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
 import { FakeDatabase } from './fake-database.js';
@@ -109,6 +118,42 @@ describe.each(['in the process', 'with a provider'])('%s', (where) => {
       expect(log.at(-1)).toBe('second out');
     });
 
+    test('gives a waiter neither the abort nor the variables of the holder before it', async () => {
+      // A fake timer's callback doesn't run in the scope that set it.
+      jest.useRealTimers();
+      const [request, user, leave] = [new AbortController(), new ContextVar<string>('user'), gate()];
+      const first = within([abortOn(request.signal), user.provide('alice'), key()], () => leave);
+      const seen: unknown[] = [];
+      const second = within(key({ maxHoldMs: 1 }), () => {
+        const signal = currentSignal() as AbortSignal;
+        seen.push(signal.aborted);
+        return signal.aborted || new Promise((end) => (signal.onabort = () => end(seen.push(user.peek()))));
+      }).catch((error: unknown) => error);
+      await flush();
+      request.abort(new Error('the first client has left'));
+      leave.open();
+      const [, error] = await Promise.all([first, second]);
+      jest.useFakeTimers();
+      expect([seen, error]).toEqual([[false, undefined], expect.any(LockLostError)]);
+    });
+
+    test('is the earliest of those in a transaction, with one timer', async () => {
+      const { log, start, watch, body, finish } = scene();
+      const call = new FakeDatabase().tx(async () => {
+        for (const maxHoldMs of [300, 100, 200]) await within(key({ maxHoldMs }), () => undefined);
+        await body('transaction');
+      });
+      watch('transaction', call);
+      await flush();
+      expect(jest.getTimerCount()).toBe(1);
+      start('next', key());
+      await elapse(99);
+      expect(log).toEqual(['transaction in']);
+      await elapse(1);
+      await finish('next', 'transaction');
+      expect(log.slice(1).join()).toBe('next in,next out,transaction out,transaction LockLostError');
+    });
+
     test('fails a call with reentrant: false too', async () => {
       const { log, start, finish } = scene();
       start('stuck', key({ maxHoldMs: 100, reentrant: false }));
@@ -125,6 +170,7 @@ describe.each(['in the process', 'with a provider'])('%s', (where) => {
       );
       start('next', key());
       await elapse(100);
+      expect(log).toContain('waiting LockLostError');
       await finish('running');
       expect(await isFree()).toBe(false);
       await finish('next');

@@ -34,6 +34,29 @@ test('a busy key is tried once, and then waited for once, however many callers w
   expect(log.join()).toBe('theirs in,theirs out,a in,a out,b in,b out');
 });
 
+test('a subclass that overrides tryAcquire alone is polled, so it never waits for another key', async () => {
+  class Plain implements LockProvider {
+    tryAcquire(name: string) {
+      return provider.tryAcquire(name);
+    }
+    acquire(name: string, options: { signal: AbortSignal }) {
+      return provider.acquire(name, options);
+    }
+  }
+  class Prefixed extends Plain {
+    override tryAcquire(name: string) {
+      return super.tryAcquire(`tenant:${name}`);
+    }
+  }
+  const { log, start, finish } = scene();
+  for (const name of ['a', 'b']) start(name, key({ provider: new Prefixed() }));
+  await elapse(100);
+  await finish('a');
+  await elapse(100);
+  await finish('b');
+  expect(log.join()).toBe('a in,a out,b in,b out');
+});
+
 test('a caller that may not wait starts no wait, and is refused at once while others wait', async () => {
   const { log, start, finish } = scene();
   start('theirs', theirs());

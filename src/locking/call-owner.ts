@@ -18,7 +18,7 @@ import { lockOn } from './holds.js';
 import { lossOf, type Grant, type KeyLock } from './key-lock.js';
 import { lockName, type Subject } from './keys.js';
 import type { LockOptions } from './options.js';
-import { grantToTransactions, guardCommit, leaveAll, type Owner } from './owner.js';
+import { grantToTransactions, guardCommit, leaveAll, type Owner, type Problem } from './owner.js';
 import type { LockProvider } from './provider.js';
 import { reportRefused } from './report.js';
 import { Waiter } from './waiter.js';
@@ -60,10 +60,11 @@ export class CallOwner implements Owner, LockOwner {
     private readonly call: Call | undefined,
   ) {
     const scope = (this.scope = currentScope());
-    const outer = (this.outer = scope && ownerIn(scope));
+    const outer = (this.outer = scope && running(lockOwnerIn(scope) as CallOwner | undefined));
     // Unlinks those that have ended, which a job that schedules itself would pile up.
     if (outer) outer.outer = running(outer.outer);
-    if (request.provider) this.cancellation = new Cancellation(currentCancellation(scope));
+    // Up front for a list, whose wait for one key must end if it loses another.
+    if (request.provider && request.keys.length !== 1) this.cancellation = new Cancellation(this.enclosing);
   }
 
   get name(): string {
@@ -74,9 +75,14 @@ export class CallOwner implements Owner, LockOwner {
     return this.hasEnded ? undefined : this;
   }
 
+  /** Not that of the current scope: a waiter gets its key in the scope of the holder before it. */
+  private get enclosing(): Cancellation | undefined {
+    return this.scope && currentCancellation(this.scope);
+  }
+
   /** Takes the keys, in order, and gives no promise if they were free. If it fails, it holds none. */
   acquire(): Promise<void> | undefined {
-    const cancellation = this.cancellation ?? (this.scope && currentCancellation(this.scope));
+    const cancellation = this.cancellation ?? this.enclosing;
     try {
       throwIfAborted(cancellation);
       const blocked = this.advance();
@@ -106,7 +112,7 @@ export class CallOwner implements Owner, LockOwner {
   }
 
   watch(loss: Cancellation): void {
-    (this.cancellation ??= new Cancellation(currentCancellation(this.scope))).follow(loss);
+    (this.cancellation ??= new Cancellation(this.enclosing)).follow(loss);
   }
 
   guardCommit(unit: UnitOfWork): Promise<unknown> | undefined {
@@ -177,7 +183,7 @@ export class CallOwner implements Owner, LockOwner {
     else pointIfDeadline(error);
     const naming = refusal && nameRemoteHolder(refusal, request);
     const releasing = this.release({ error });
-    const parting = releasing && Promise.allSettled([releasing, naming]).then(() => releasing);
+    const parting = (releasing ?? naming) && Promise.allSettled([releasing, naming]).then(() => releasing);
     if (parting) await withTimeLimit(parting, PARTING_MS, () => error);
     throw error;
   }
@@ -200,7 +206,8 @@ export class CallOwner implements Owner, LockOwner {
     failure: Failure | undefined,
     hasReturned: boolean,
   ): Promise<void> {
-    const problems = await leaveAll(grants);
+    const problems: Problem[] = [];
+    await leaveAll(grants, problems);
     const outcome = hasReturned ? undefined : outcomeOf(failure, grants);
     if (outcome) throw problems.map(([error]) => error).reduce(chain, outcome.error);
     for (const [error, { lock }] of problems) this.report(error, lock.key);
@@ -209,8 +216,8 @@ export class CallOwner implements Owner, LockOwner {
 
 /** The body's error wins over a loss, unless it merely reports the abort, as Node's `AbortError` does. */
 function outcomeOf(failure: Failure | undefined, grants: readonly Grant[]): Failure | undefined {
+  if (!grants.some(lossOf)) return failure;
   const losses = grants.flatMap((grant) => lossOf(grant) ?? []).map(({ error }) => error);
-  if (losses.length === 0) return failure;
   const own = failure ? failure.error : losses[0];
   const error = isObject(own) && own.name === 'AbortError' && losses.includes(own.cause) ? own.cause : own;
   return { error: losses.includes(error) ? pointAtCaller(error) : chain(error, losses[0]) };
@@ -222,11 +229,7 @@ function throwIfAborted(cancellation: Cancellation | undefined): void {
 }
 
 /** Work that outlives an owner is no longer inside it. */
-export function running(owner: CallOwner | undefined): CallOwner | undefined {
+function running(owner: CallOwner | undefined): CallOwner | undefined {
   while (owner?.hasEnded) owner = owner.outer;
   return owner;
-}
-
-export function ownerIn(scope: Scope | undefined): CallOwner | undefined {
-  return running(lockOwnerIn(scope) as CallOwner | undefined);
 }

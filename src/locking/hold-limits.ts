@@ -1,10 +1,18 @@
 import { READY } from '../core/thenable.js';
 import { Cancellation } from '../scope/cancellation.js';
+import { runInScope } from '../scope/storage.js';
 import { isSuspended, type UnitOfWork } from '../scope/unit-of-work.js';
 import type { CallOwner } from './call-owner.js';
 import { lostError } from './errors.js';
 import type { Grant } from './key-lock.js';
 import type { LockOptions } from './options.js';
+
+/** The earliest `maxHoldMs` of a grant. A transaction's may be given one by each of its calls. */
+interface Maximum {
+  readonly loss: Cancellation;
+  until: number;
+  timer?: ReturnType<typeof setTimeout>;
+}
 
 /** The clocks of one key's `minHoldMs` and `maxHoldMs`. Its lock makes them when they are first needed. */
 export class HoldLimits {
@@ -15,7 +23,7 @@ export class HoldLimits {
   private readonly committing = new Set<UnitOfWork>();
   /** Each stands for a maximum that has passed during a COMMIT. */
   private readonly overdue: (() => void)[] = [];
-  private readonly stops = new Map<Grant, (() => void)[]>();
+  private readonly maxima = new Map<Grant, Maximum>();
 
   get minimumLeftMs(): number {
     return this.minimum ? Math.ceil(this.minimum.until - performance.now()) : 0;
@@ -23,8 +31,8 @@ export class HoldLimits {
 
   /** For a call whose body is about to run. */
   start(grant: Grant, { minHoldMs = 0, maxHoldMs = Infinity }: LockOptions<string>): void {
+    const since = performance.now();
     if (minHoldMs > Math.max(0, this.minimumLeftMs)) {
-      const since = performance.now();
       this.minimum = { since, until: since + minHoldMs, caller: grant.caller };
     }
     if (maxHoldMs === Infinity) return;
@@ -36,15 +44,22 @@ export class HoldLimits {
       path.push(above);
     }
     const top = path[path.length - 1];
-    const loss = new Cancellation(top.loss);
-    for (const each of path) each.owner.watch((each.loss = loss));
-    this.expireAfter(maxHoldMs, top, loss);
+    const maximum = this.maxima.get(top) ?? { loss: new Cancellation(top.loss), until: Infinity };
+    const { loss } = maximum;
+    this.maxima.set(top, maximum);
+    for (const each of path) if (each.loss !== loss) each.owner.watch((each.loss = loss));
+    if (maximum.until <= since + maxHoldMs) return;
+    maximum.until = since + maxHoldMs;
+    // Or the abort's listeners would run in the scope of the holder before, whose exit has started this call.
+    runInScope(grant.caller.scope, () => this.expireAfter(maxHoldMs, top, maximum));
   }
 
-  /** Ends the maxima of a grant that is gone. */
+  /** Ends the maximum of a grant that is gone. */
   stop(grant: Grant): void {
-    for (const stop of this.stops.get(grant) ?? []) stop();
-    this.stops.delete(grant);
+    const maximum = this.maxima.get(grant);
+    clearTimeout(maximum?.timer);
+    maximum?.loss.end();
+    this.maxima.delete(grant);
   }
 
   /** No maximum passes until `unit` has ended. Gives false if that was so already. */
@@ -59,18 +74,16 @@ export class HoldLimits {
     return true;
   }
 
-  private expireAfter(ms: number, grant: Grant, loss: Cancellation): void {
+  private expireAfter(ms: number, grant: Grant, maximum: Maximum): void {
     const { lock } = grant;
     const expire = (): void => {
       if (this.committing.size === 0) {
-        return lock.evict(grant, () => loss.abort(lostError(lock.key, `after ${ms} ms (maxHoldMs)`)));
+        return lock.evict(grant, maximum.loss, lostError(lock.key, `after ${ms} ms (maxHoldMs)`));
       }
       // Not at once, so that a call that ends with its commit isn't failed for a lock that it never lost.
-      this.overdue.push(() => grant.hasTurn && (timer = setTimeout(expire, 0)));
+      this.overdue.push(() => grant.hasTurn && (maximum.timer = setTimeout(expire, 0)));
     };
-    let timer = setTimeout(expire, ms);
-    const stops = this.stops.get(grant) ?? [];
-    stops.push(() => (clearTimeout(timer), loss.end()));
-    this.stops.set(grant, stops);
+    clearTimeout(maximum.timer);
+    maximum.timer = setTimeout(expire, ms);
   }
 }

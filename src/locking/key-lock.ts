@@ -72,6 +72,11 @@ export interface Grant {
   origin: Origin | undefined;
 }
 
+/** Gets the error of a lease's release. */
+export interface Reporter {
+  report(error: unknown, key: Subject): void;
+}
+
 export function lossOf({ loss, lease }: Grant): Failure | undefined {
   return loss?.check() ?? lease?.loss.check();
 }
@@ -164,11 +169,11 @@ export class KeyLock implements ReleasedQueue, LockSource {
     grant.queue.grant = grant;
   }
 
-  /** Takes one user off `grant`, and frees whatever then has none. The promise is that of a lease's release. */
-  leave(grant: Grant): Promise<void> | undefined {
+  /** Takes one user off `grant`, and frees whatever then has none. The promise, of a lease's release, never rejects. */
+  leave(grant: Grant, reporter: Reporter = grant.caller): Promise<void> | undefined {
     for (let each = grant; --each.users === 0; each = each.parent) {
       each.owner.forget?.(each);
-      const releasing = this.passTurn(each);
+      const releasing = this.passTurn(each, reporter);
       if (each.parent) continue;
       this.roots--;
       this.dropIfIdle();
@@ -177,27 +182,30 @@ export class KeyLock implements ReleasedQueue, LockSource {
     return undefined;
   }
 
-  passTurn(grant: Grant): Promise<void> | undefined {
+  passTurn(grant: Grant, reporter: Reporter): Promise<void> | undefined {
     if (!grant.hasTurn) return undefined;
     grant.hasTurn = false;
     this.lazyLimits?.stop(grant);
     if (grant.queue.grant === grant) grant.queue.grant = undefined;
     if (!grant.parent) {
       reportReleased(grant);
-      return this.lazyLimits ? this.handOnAfterMinimum(this.lazyLimits) : this.handOn(0);
+      return this.lazyLimits ? this.handOnAfterMinimum(this.lazyLimits, reporter) : this.handOn(0, reporter);
     }
     grant.queue.release();
     return undefined;
   }
 
-  /** Takes the key from a grant that is still in use, once `abortWork` has told its users. */
-  evict(grant: Grant, abortWork: () => void): void {
+  /** Takes the key from a grant that is still in use, and aborts its users with `error`. */
+  evict(grant: Grant, loss: Cancellation, error: Error): void {
     // They have nothing left to free, not even one that exits in a listener of the abort.
     grant.users = Infinity;
     if (!lossOf(grant)) reportLost(grant);
-    abortWork();
+    loss.abort(error);
+    // A waiter that has outlived the owner hears of no abort, and the call in front of it may be the stuck one.
+    for (let queue = grant.nested; queue; queue = queue.grant?.nested)
+      while (queue.first) queue.first.fail(error);
     grant.users = 1;
-    this.leave(grant)?.catch((error: unknown) => grant.caller.report(error, this.key));
+    void this.leave(grant);
     grant.users = Infinity;
   }
 
@@ -216,7 +224,7 @@ export class KeyLock implements ReleasedQueue, LockSource {
   }
 
   /** The root grant is gone. `afterMs` is what a lease must still see to of a minimum. */
-  protected handOn(afterMs: number): Promise<void> | undefined;
+  protected handOn(afterMs: number, reporter: Reporter): Promise<void> | undefined;
   protected handOn(): undefined {
     this.queue.release();
   }
@@ -247,16 +255,16 @@ export class KeyLock implements ReleasedQueue, LockSource {
     if (grant.loss) owner.watch(grant.loss);
   }
 
-  private handOnAfterMinimum(limits: HoldLimits): Promise<void> | undefined {
+  private handOnAfterMinimum(limits: HoldLimits, reporter: Reporter): Promise<void> | undefined {
     const { minimum, minimumLeftMs } = limits;
     if (!minimum || minimumLeftMs <= 0 || this.lease?.needsKeeping === false) {
       limits.minimum = limits.timer = undefined;
-      return this.handOn(minimumLeftMs);
+      return this.handOn(minimumLeftMs, reporter);
     }
     this.roots++;
     limits.timer = setTimeout(() => {
       this.roots--;
-      this.handOnAfterMinimum(limits)?.catch((error: unknown) => minimum.caller.report(error, this.key));
+      void this.handOnAfterMinimum(limits, minimum.caller);
       this.dropIfIdle();
     }, minimumLeftMs);
     this.keepProcessForWaiters();

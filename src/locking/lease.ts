@@ -1,5 +1,5 @@
 import { expected } from '../core/misuse.js';
-import { isObject, promised } from '../core/thenable.js';
+import { ignore, isObject, promised } from '../core/thenable.js';
 import { Cancellation } from '../scope/cancellation.js';
 import { withTimeLimit } from '../scope/wait.js';
 import { lostError } from './errors.js';
@@ -7,16 +7,15 @@ import { lockName } from './keys.js';
 import { REMOTE_WAIT_MS } from './options.js';
 import type { Lease } from './provider.js';
 
-/** Asks a provider, and checks its answer. */
-export async function leaseFrom(request: () => unknown, key: string): Promise<HeldLease | undefined> {
-  const lease = await request();
+/** Checks a provider's answer. */
+export function leaseFrom(lease: unknown, key: string): HeldLease | undefined {
   if (lease === undefined || lease === null) return undefined;
   if (!isObject(lease) || typeof lease.release !== 'function') {
     throw expected('A lock provider', 'it to give a lease or undefined', lease);
   }
   const signal = lease.onLoss ? undefined : lease.signal;
   if (signal !== undefined && !(isObject(signal) && 'addEventListener' in signal)) {
-    await (lease as unknown as Lease).release();
+    promised(() => (lease as unknown as Lease).release(), undefined).catch(ignore);
     throw expected('A lock provider', "its lease's signal to be an AbortSignal", signal);
   }
   return new HeldLease(lease as unknown as Lease, key);
@@ -26,7 +25,8 @@ export async function leaseFrom(request: () => unknown, key: string): Promise<He
 export class HeldLease {
   /** Aborted with a `LockLostError`. */
   readonly loss: Cancellation;
-  private stopListening: (() => void) | undefined;
+  /** To call after the release, which may still find a loss. */
+  stopListening: (() => void) | undefined;
 
   constructor(
     private readonly lease: Lease,
@@ -55,16 +55,12 @@ export class HeldLease {
   }
 
   /** @param afterMs What is left of a `minHoldMs`. */
-  async release(afterMs: number): Promise<void> {
+  release(afterMs: number): Promise<unknown> {
     const { lease } = this;
     const isLater = !this.loss.check() && afterMs > 0;
     // Time that the release itself takes is no part of the hold, so from here on nothing polls the clock.
     this.loss.end();
-    try {
-      await this.answerTo('release', () => (isLater ? lease.releaseAfter?.(afterMs) : lease.release()));
-    } finally {
-      this.stopListening?.();
-    }
+    return this.answerTo('release', () => (isLater ? lease.releaseAfter?.(afterMs) : lease.release()));
   }
 
   private listenToSignal(): () => void {
@@ -79,8 +75,10 @@ export class HeldLease {
   }
 
   private answerTo(what: string, request: () => unknown): Promise<unknown> {
+    const answer = promised(request, undefined);
+    if (this.lease.onLoss) return answer;
     const late = (): Error => new Error(`The ${what} of ${lockName(this.key)} got no answer.`);
-    return withTimeLimit(promised(request, undefined), REMOTE_WAIT_MS, late);
+    return withTimeLimit(answer, REMOTE_WAIT_MS, late);
   }
 
   private lose(cause: unknown): void {

@@ -1,8 +1,9 @@
 import { checkOptions } from '../core/options.js';
 import type { AsyncContextManager } from '../core/protocol.js';
+import { lockOwnersIn } from '../scope/lock-owner.js';
 import { currentScope } from '../scope/storage.js';
 import { unitsIn } from '../scope/unit-of-work.js';
-import { ownerIn, running, type CallOwner } from './call-owner.js';
+import type { CallOwner } from './call-owner.js';
 import { keyText, keyTexts, type Key, type Keys } from './keys.js';
 import { isReentrant, lockManager } from './manager.js';
 import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
@@ -40,8 +41,7 @@ export function lock(
 export function fencingToken(key: Key): bigint | undefined {
   const text = keyText('fencingToken', key);
   const scope = currentScope();
-  const owners: (CallOwner | TransactionOwner | undefined)[] = [];
-  for (let owner = ownerIn(scope); owner; owner = running(owner.outer)) owners.push(owner);
+  const owners: (CallOwner | TransactionOwner | undefined)[] = lockOwnersIn(scope) as CallOwner[];
   for (const unit of [...unitsIn(scope)].reverse()) if (unit.isOpen) owners.push(TransactionOwner.peek(unit));
   for (const owner of owners) {
     for (const { lock, lease } of owner?.grants.values() ?? []) {

@@ -73,7 +73,8 @@ export class TransactionOwner implements Owner, CommitGuard {
     this.loss.end();
     for (const stop of this.stopWatching.splice(0)) stop();
     const held = [...this.grants.values()].filter(({ isHeld }) => isHeld);
-    const problems = await leaveAll(held);
+    const problems: Problem[] = [];
+    await leaveAll(held, problems);
     if (hasFailed) {
       // The transaction's call is about to throw it.
       pointAtCaller(this.loss.check()?.error);
@@ -131,11 +132,12 @@ export function guardCommit(grants: readonly Grant[], unit: UnitOfWork): Promise
   return confirming.length > 0 ? Promise.all(confirming).then(abortIfLost) : undefined;
 }
 
-/** Gives the releases that failed. */
-export async function leaveAll(grants: readonly Grant[]): Promise<[error: unknown, grant: Grant][]> {
-  const problems: [unknown, Grant][] = [];
-  const leave = (grant: Grant): unknown =>
-    grant.lock.leave(grant)?.catch((error: unknown) => problems.push([error, grant]));
-  await Promise.all(grants.map(leave));
-  return problems;
+export type Problem = [error: unknown, grant: Grant];
+
+/** Adds each release that fails to `problems`. */
+export function leaveAll(grants: readonly Grant[], problems: Problem[]): unknown {
+  const releases = grants.map((grant): unknown =>
+    grant.lock.leave(grant, { report: (error) => void problems.push([error, grant]) }),
+  );
+  return (releases.length === 1 && releases[0]) || Promise.all(releases);
 }

@@ -1,12 +1,11 @@
 import type { Failure } from '../core/protocol.js';
-import { ignore } from '../core/thenable.js';
+import { ignore, promised } from '../core/thenable.js';
 import { activity, type LockState } from '../scope/activity.js';
 import { runInScope } from '../scope/storage.js';
-import type { CallOwner } from './call-owner.js';
-import { KeyLock } from './key-lock.js';
+import { KeyLock, type Reporter } from './key-lock.js';
 import { keyOf, type Subject } from './keys.js';
 import { leaseFrom, type HeldLease } from './lease.js';
-import type { Lease, LockProvider } from './provider.js';
+import { canWait, type Lease, type LockProvider } from './provider.js';
 import type { Table } from './table.js';
 import type { Waiter } from './waiter.js';
 
@@ -52,7 +51,7 @@ export class ProviderLock extends KeyLock {
     private readonly provider: LockProvider,
   ) {
     super(key, table);
-    this.isPolling = !provider.acquire;
+    this.isPolling = !canWait(provider);
     this.queue.tryTake();
     // One by one, since its table must not outlive the provider.
     activity.get().locks.add(this);
@@ -91,10 +90,10 @@ export class ProviderLock extends KeyLock {
     return isSilent ? waiter.unavailable(this.lastFailure) : waiter.timeout();
   }
 
-  protected override handOn(afterMs: number): Promise<void> {
+  protected override handOn(afterMs: number, reporter: Reporter): Promise<void> {
     const lease = this.lease as HeldLease;
     this.lease = undefined;
-    return this.release(lease, afterMs);
+    return this.release(lease, afterMs, reporter);
   }
 
   protected override drop(): void {
@@ -128,7 +127,9 @@ export class ProviderLock extends KeyLock {
     const sentAt = performance.now();
     this.silentSince ??= sentAt;
     const attempt = (): Promise<Lease | undefined> => this.provider.tryAcquire(this.key as string);
-    this.ask({ isBusy: false, sentAt, cancel: () => this.abandoned++ }, attempt, () => this.waitInTurn());
+    void this.ask({ isBusy: false, sentAt, cancel: () => this.abandoned++ }, attempt, () =>
+      this.waitInTurn(),
+    );
   }
 
   private waitInTurn(): void {
@@ -139,11 +140,11 @@ export class ProviderLock extends KeyLock {
     this.step = { isBusy: true, cancel: ignore };
     this.refuseImpatient();
     if (this.queue.waiting === 0) return;
-    if (!provider.acquire) return this.backOff();
+    if (!canWait(provider)) return this.backOff();
     this.isPolling = false;
     const controller = new AbortController();
     const wait = (): unknown => provider.acquire?.(this.key as string, { signal: controller.signal });
-    this.ask({ isBusy: true, cancel: () => (this.abandoned++, controller.abort()) }, wait, () =>
+    void this.ask({ isBusy: true, cancel: () => (this.abandoned++, controller.abort()) }, wait, () =>
       this.backOff(),
     );
   }
@@ -165,36 +166,36 @@ export class ProviderLock extends KeyLock {
   }
 
   /** The provider runs in the scope of the first waiter, and if it fails, only that one does. */
-  private ask(step: Step, request: () => unknown, onNoLease: () => void): void {
+  private async ask(step: Step, request: () => unknown, onNoLease: () => void): Promise<void> {
     const waiter = this.queue.first as Waiter;
     this.step = step;
-    const settle = (lease: HeldLease | undefined, failure?: Failure): void => {
-      const isCurrent = this.step === step;
-      if (!isCurrent) this.abandoned--;
-      else {
-        this.step = undefined;
-        this.lastFailure = failure;
-        if (!failure) this.silentSince = undefined;
-      }
-      if (lease) this.accept(lease, waiter.owner);
-      else if (!isCurrent) this.refuseImpatient();
-      else if (!failure) onNoLease();
-      else if (this.queue.first === waiter) waiter.fail(waiter.unavailable(failure));
-      this.proceed();
-    };
-    leaseFrom(() => runInScope(waiter.owner.scope, request), this.key as string).then(
-      settle,
-      (error: unknown) => settle(undefined, { error }),
-    );
+    let lease: HeldLease | undefined;
+    let failure: Failure | undefined;
+    try {
+      // As a promise even if it throws, since the waiter can't be failed until it has begun to wait.
+      const answer = await promised(() => runInScope(waiter.owner.scope, request), undefined);
+      lease = leaseFrom(answer, this.key as string);
+    } catch (error) {
+      failure = { error };
+    }
+    const isCurrent = this.step === step;
+    if (!isCurrent) this.abandoned--;
+    else {
+      this.step = undefined;
+      this.lastFailure = failure;
+      if (!failure) this.silentSince = undefined;
+    }
+    if (lease) this.accept(lease, waiter.owner);
+    else if (!isCurrent) this.refuseImpatient();
+    else if (!failure) onNoLease();
+    else if (this.queue.first === waiter) waiter.fail(waiter.unavailable(failure));
+    this.proceed();
   }
 
-  /** The lease goes to whoever is first now. `caller` was first when it was asked for. */
-  private accept(lease: HeldLease, caller: CallOwner): void {
+  /** The lease goes to whoever is first now. One that nobody needs is released. */
+  private accept(lease: HeldLease, reporter: Reporter): void {
     const { first } = this.queue;
-    if (!first || this.lease) {
-      this.release(lease, 0).catch((error: unknown) => caller.report(error, this.key));
-      return;
-    }
+    if (!first || this.lease) return void this.release(lease, 0, reporter);
     this.lease = lease;
     this.cancelStep();
     this.silentSince = this.busySince = undefined;
@@ -205,13 +206,16 @@ export class ProviderLock extends KeyLock {
   }
 
   /** No attempt is made meanwhile, since it would find the key busy. */
-  private async release(lease: HeldLease, afterMs: number): Promise<void> {
+  private async release(lease: HeldLease, afterMs: number, reporter: Reporter): Promise<void> {
     this.releasing++;
     if (!this.lease) this.silentSince ??= performance.now();
     try {
       await lease.release(afterMs);
       this.silentSince = this.step?.sentAt;
+    } catch (error) {
+      reporter.report(error, this.key);
     } finally {
+      lease.stopListening?.();
       this.releasing--;
       this.proceed();
     }

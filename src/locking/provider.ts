@@ -20,7 +20,8 @@ export interface LockProvider {
   tryAcquire(key: string): Promise<Lease | undefined>;
   /**
    * Waits for a key that `tryAcquire` found busy, in turn with other processes. It gives `undefined` if it can't
-   * wait now, and `tryAcquire` is polled instead. When `signal` aborts, it stops waiting and rejects.
+   * wait now, and `tryAcquire` is polled instead. When `signal` aborts, it stops waiting and rejects. A subclass
+   * that overrides `tryAcquire` and not this is polled.
    */
   acquire?(key: string, options: { readonly signal: AbortSignal }): Promise<Lease | undefined>;
   /** Describes who holds the key, for the `heldBy` of an error. */
@@ -49,7 +50,7 @@ export interface Lease {
   releaseAfter?(ms: number): PromiseLike<unknown>;
   /**
    * Used in place of `signal`, which costs as much to make as the rest of a locked call. Gives the function that
-   * looks for a loss now.
+   * looks for a loss now. A lease that has it must limit its own waits for the server, which saves a timer too.
    * @internal
    */
   onLoss?(listener: (cause: unknown) => void): () => void;
@@ -59,6 +60,18 @@ export function checkProvider(where: string, provider: unknown): void {
   if (!isObject(provider) || typeof provider.tryAcquire !== 'function') {
     throw expected(where, 'a lock provider (an object with tryAcquire)', provider);
   }
+}
+
+/**
+ * A subclass that overrides `tryAcquire` alone, say to add a prefix, would wait for another key than it tries, and
+ * two processes would hold the lock. So such a provider is polled.
+ */
+export function canWait(provider: LockProvider): boolean {
+  for (let each: object | null = provider; each; each = Reflect.getPrototypeOf(each)) {
+    if (Object.hasOwn(each, 'acquire')) break;
+    if (Object.hasOwn(each, 'tryAcquire')) return false;
+  }
+  return typeof provider.acquire === 'function';
 }
 
 export class SilenceError extends Error {}

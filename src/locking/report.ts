@@ -3,7 +3,7 @@ import { currentObserver, type CallState, type LockState, type Observer } from '
 import type { Cancellation } from '../scope/cancellation.js';
 import { DeadlockError } from '../scope/wait-graph.js';
 import type { CallOwner } from './call-owner.js';
-import { roughNow } from './clock.js';
+import { now } from './clock.js';
 import type { Grant, KeyLock, KeyQueue } from './key-lock.js';
 import { keyOf } from './keys.js';
 
@@ -15,7 +15,7 @@ const REASONS: Record<string, 'busy' | 'timeout' | 'unavailable'> = {
 
 export function reportAcquired(grant: Grant): void {
   const observer = currentObserver();
-  grant.since = observer ? performance.now() : roughNow();
+  grant.since = now();
   grant.lock.holders?.add(grant);
   if (observer) emitAcquired(observer, grant, grant.since);
   if (grant.loss) watchForLoss(grant, grant.loss);
@@ -77,11 +77,11 @@ function stateOf({ name }: CallOwner, since = performance.now()): CallState {
   return { method: name, since };
 }
 
-function emitAcquired(observer: Observer, grant: Grant, now: number): void {
+function emitAcquired(observer: Observer, grant: Grant, since: number): void {
   const { queue, caller } = grant;
-  const waitedMs = now - (caller.waitingSince ?? now);
+  const waitedMs = since - (caller.waitingSince ?? since);
   // The wait for the next key of a list starts here.
-  if (waitedMs > 0) caller.waitingSince = now;
+  if (waitedMs > 0) caller.waitingSince = since;
   grant.origin = caller.origin;
   observer.emit({ type: 'lock.acquired', key: queue.key, method: caller.name, waitedMs }, grant.origin);
 }

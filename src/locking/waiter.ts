@@ -1,9 +1,11 @@
 import type { Failure } from '../core/protocol.js';
+import { NativePromise } from '../core/thenable.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import type { Place } from '../scope/queue.js';
 import { deadlockThrough, trackWait } from '../scope/wait-graph.js';
 import { waitFor, type StartWait } from '../scope/wait.js';
 import type { CallOwner } from './call-owner.js';
+import { now } from './clock.js';
 import { refusalError, timeoutError, unavailableError, type Wanted } from './errors.js';
 import type { Grant } from './key-lock.js';
 import { mayWaitBehind, REMOTE_WAIT_MS } from './options.js';
@@ -13,7 +15,7 @@ export class Waiter implements Place<Waiter> {
   readonly weight = 1;
   previous: Place<Waiter> | undefined;
   next: Place<Waiter> | undefined;
-  readonly since = performance.now();
+  readonly since = now();
   /** A caller that waits for no holder still needs time for a provider to answer. */
   readonly limitMs: number;
   private resolve: (() => void) | undefined;
@@ -37,7 +39,7 @@ export class Waiter implements Place<Waiter> {
   wait(cancellation: Cancellation | undefined): Promise<void> {
     this.grant.lock.enqueue(this);
     if (cancellation || this.limitMs !== Infinity) return this.waitWithin(cancellation);
-    return new Promise((resolve, reject) => this.settleWith(resolve, reject));
+    return new NativePromise((resolve, reject) => this.settleWith(resolve, reject));
   }
 
   mayWaitBehind(waiting: number): boolean {
@@ -105,7 +107,7 @@ export class Waiter implements Place<Waiter> {
       // A transaction may be waiting for other keys in parallel, so getting this one can close a cycle too.
       const deadlock = grant.owner !== owner && deadlockThrough(grant.queue, owner.name);
       if (deadlock) {
-        grant.lock.passTurn(grant)?.catch((error: unknown) => owner.report(error, grant.lock.key));
+        void grant.lock.passTurn(grant, owner);
         throw deadlock;
       }
       const blocked = owner.advance();

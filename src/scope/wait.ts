@@ -1,4 +1,4 @@
-import { ignore } from '../core/thenable.js';
+import { ignore, NativePromise } from '../core/thenable.js';
 import { Cancellation } from './cancellation.js';
 
 /** Begins a wait, and gives the function that withdraws from it. It must not settle before it returns. */
@@ -11,8 +11,8 @@ export function waitFor<T>(
   timedOut: () => unknown,
   cancellation?: Cancellation,
 ): Promise<T> {
-  if (ms === Infinity && !cancellation) return new Promise(start);
-  return new Promise((resolve, reject) => {
+  if (ms === Infinity && !cancellation) return new NativePromise(start);
+  return new NativePromise((resolve, reject) => {
     // A block of its own, since a wait that outlives `cancellation` must still hear of those further out.
     const own = cancellation && new Cancellation(cancellation);
     let timer: ReturnType<typeof setTimeout> | undefined;
