@@ -12,7 +12,7 @@ const mayImport = {
   timing: ['core', 'scope', 'decorators'],
   locking: ['core', 'scope', 'decorators'],
   transactions: ['core', 'scope', 'decorators'],
-  diagnostics: ['core', 'scope', 'decorators'],
+  diagnostics: ['core', 'scope', 'locking'],
 };
 
 const layering = Object.entries(mayImport).map(([layer, allowed]) => ({

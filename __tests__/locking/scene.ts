@@ -60,8 +60,9 @@ export function useFakeClockAndCheckForLeaks() {
     await flush();
     const left = { timers: jest.getTimerCount(), keys: [...tableOf(undefined).keys()] };
     tableOf(undefined).clear();
-    jest.useRealTimers();
+    // First, or a spy on a timer function would put the fake one back.
     jest.restoreAllMocks();
+    jest.useRealTimers();
     expect(left).toEqual({ timers: 0, keys: [] });
   });
 }

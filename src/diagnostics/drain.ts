@@ -1,6 +1,7 @@
 import { checkDelay, checkOptions } from '../core/options.js';
 import { activity } from '../scope/activity.js';
-import { lockStates, snapshot, type Snapshot } from './snapshot.js';
+import { lockStates } from './lock-states.js';
+import { snapshot, type Snapshot } from './snapshot.js';
 
 /** It looks again and again, so that no lock or transaction pays for telling it. */
 const POLL_MS = 10;

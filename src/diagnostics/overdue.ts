@@ -1,6 +1,6 @@
 import { notify } from '../core/notify.js';
 import { activity, type CallState } from '../scope/activity.js';
-import { lockStates } from './snapshot.js';
+import { lockStates } from './lock-states.js';
 
 /** A lock or transaction that is still held. */
 export interface Overdue {

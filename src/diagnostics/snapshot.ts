@@ -1,4 +1,5 @@
-import { activity, type LockState } from '../scope/activity.js';
+import { activity } from '../scope/activity.js';
+import { lockStates } from './lock-states.js';
 
 /**
  * The locks and transactions of this process at one moment, as plain data.
@@ -39,8 +40,4 @@ export function snapshot(): Snapshot {
       openMs: now - since,
     })),
   };
-}
-
-export function* lockStates(): Generator<LockState> {
-  for (const source of activity.get().locks) yield* source.states();
 }

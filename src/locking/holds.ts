@@ -1,5 +1,4 @@
 /** The tables of the keys that are in use. An idle key has no entry. */
-import { activity, type LockState } from '../scope/activity.js';
 import { shared } from '../scope/shared.js';
 import type { Request } from './call-owner.js';
 import { KeyLock } from './key-lock.js';
@@ -18,27 +17,22 @@ const tables = shared('lock-tables.v1', () => ({
 /** The tables of `@limited`, by their permits. */
 const limits = shared('limit-tables.v1', () => new Map<number, Table>());
 
-/** Has diagnostics read the tables without a provider, once for all the copies that share their locks. */
-const reported = shared(`reported-tables.v${SHAPE}`, () => activity.get().locks.add({ states }));
-
-function* states(): Generator<LockState> {
-  for (const table of [tables.get().inProcess, ...limits.get().values()]) {
+/** The locks without a provider that are in use, but for another version's. */
+export function* inProcessLocks(): Generator<KeyLock> {
+  for (const table of [tableOf(undefined), ...limits.get().values()]) {
     for (const key of table.keys()) {
       const lock = table.get(key);
-      if (lock?.shape === SHAPE) yield* lock.states();
+      if (lock?.shape === SHAPE) yield lock;
     }
   }
 }
 
+/** Kept here too, since reading a shared value is a measurable part of a free lock. */
 let inProcess: Table | undefined;
 
 export function tableOf(provider: LockProvider | undefined, permits?: number): Table {
-  if (!inProcess) {
-    inProcess = tables.get().inProcess;
-    reported.get();
-  }
   if (permits) return tableIn(limits.get(), permits);
-  return provider ? tableIn(tables.get().byProvider, provider) : inProcess;
+  return provider ? tableIn(tables.get().byProvider, provider) : (inProcess ??= tables.get().inProcess);
 }
 
 function tableIn<Name>(

@@ -6,7 +6,7 @@
  * an owner too: it has one grant for each key, and its calls nest in that.
  */
 import type { Failure } from '../core/protocol.js';
-import type { LockSource, LockState, Origin } from '../scope/activity.js';
+import type { Origin } from '../scope/activity.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
 import type { Resource } from '../scope/wait-graph.js';
@@ -15,7 +15,7 @@ import { HoldLimits } from './hold-limits.js';
 import { keyOf, lockName, type Subject } from './keys.js';
 import type { HeldLease } from './lease.js';
 import type { Owner } from './owner.js';
-import { reportAcquired, reportLost, reportReleased, statesOf } from './report.js';
+import { reportAcquired, reportLost, reportReleased } from './report.js';
 import type { Table } from './table.js';
 import { clash, SHAPE, type ReleasedQueue } from './versions.js';
 import type { Waiter } from './waiter.js';
@@ -81,7 +81,7 @@ export function lossOf({ loss, lease }: Grant): Failure | undefined {
   return loss?.check() ?? lease?.loss.check();
 }
 
-export class KeyLock implements ReleasedQueue, LockSource {
+export class KeyLock implements ReleasedQueue {
   readonly shape: number = SHAPE;
   readonly queue: KeyQueue;
   /** With several permits, the root grants that are held. */
@@ -102,15 +102,15 @@ export class KeyLock implements ReleasedQueue, LockSource {
 
   /** The call in this process that has the key. */
   get heldBy(): string | undefined {
-    return (this.queue.grant ?? this.lazyLimits?.minimum)?.caller.name;
+    return (this.queue.grant ?? this.minimum)?.caller.name;
+  }
+
+  get minimum(): HoldLimits['minimum'] {
+    return this.lazyLimits?.minimum;
   }
 
   get limits(): HoldLimits {
     return (this.lazyLimits ??= new HoldLimits());
-  }
-
-  states(): LockState[] {
-    return statesOf(this, this.lazyLimits?.minimum);
   }
 
   /** A grant without a turn. Until a transaction has the key, its grant lasts only while its calls want it. */

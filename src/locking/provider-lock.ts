@@ -1,12 +1,13 @@
 import type { Failure } from '../core/protocol.js';
 import { ignore, promised } from '../core/thenable.js';
-import { activity, type LockState } from '../scope/activity.js';
+import { shared } from '../scope/shared.js';
 import { runInScope } from '../scope/storage.js';
 import { KeyLock, type Reporter } from './key-lock.js';
-import { keyOf, type Subject } from './keys.js';
+import type { Subject } from './keys.js';
 import { leaseFrom, type HeldLease } from './lease.js';
 import { canWait, type Lease, type LockProvider } from './provider.js';
 import type { Table } from './table.js';
+import { SHAPE } from './versions.js';
 import type { Waiter } from './waiter.js';
 
 /** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */
@@ -17,6 +18,9 @@ const SILENCE_MS = 1000;
  * for this long leaves it free for longer than a poll takes to come.
  */
 const [SLICE_MS, GAP_MS] = [250, 20];
+
+/** Those in use, for diagnostics: their tables are held weakly, so as not to outlive the providers. */
+export const providerLocks = shared(`provider-locks.v${SHAPE}`, () => new Set<ProviderLock>());
 
 /** What the lock is doing to get a lease: an attempt, a wait in the provider's queue, or a pause. */
 interface Step {
@@ -53,15 +57,12 @@ export class ProviderLock extends KeyLock {
     super(key, table);
     this.isPolling = !canWait(provider);
     this.queue.tryTake();
-    // One by one, since its table must not outlive the provider.
-    activity.get().locks.add(this);
+    providerLocks.get().add(this);
   }
 
   /** A release, or a request that may still bring a lease, is unfinished work even if no call is left. */
-  override states(): LockState[] {
-    const states = super.states();
-    const isUnanswered = this.abandoned + this.releasing > 0;
-    return states.length === 0 && isUnanswered ? [{ key: keyOf(this.key), waiters: [] }] : states;
+  get isUnanswered(): boolean {
+    return this.abandoned + this.releasing > 0;
   }
 
   /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
@@ -98,11 +99,11 @@ export class ProviderLock extends KeyLock {
 
   protected override drop(): void {
     super.drop();
-    activity.get().locks.delete(this);
+    providerLocks.get().delete(this);
   }
 
   protected override dropIfIdle(): void {
-    if (!this.lease && this.abandoned + this.releasing === 0) super.dropIfIdle();
+    if (!this.lease && !this.isUnanswered) super.dropIfIdle();
   }
 
   private get waitingBehindFirst(): number {

@@ -1,10 +1,10 @@
 /** What the locks tell diagnostics. A hold is a root grant: a call that re-enters a key acquires nothing. */
-import { currentObserver, type CallState, type LockState, type Observer } from '../scope/activity.js';
+import { currentObserver, type Observer } from '../scope/activity.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import { DeadlockError } from '../scope/wait-graph.js';
 import type { CallOwner } from './call-owner.js';
 import { now } from './clock.js';
-import type { Grant, KeyLock, KeyQueue } from './key-lock.js';
+import type { Grant } from './key-lock.js';
 import { keyOf } from './keys.js';
 
 const REASONS: Record<string, 'busy' | 'timeout' | 'unavailable'> = {
@@ -40,41 +40,6 @@ export function reportRefused(caller: CallOwner, error: unknown): void {
   const reason = refusal ? REASONS[refusal.code] : error instanceof DeadlockError ? 'deadlock' : 'aborted';
   const waitedMs = caller.waitingSince === undefined ? 0 : performance.now() - caller.waitingSince;
   observer.emit({ type: 'lock.refused', key, method, waitedMs, reason }, origin);
-}
-
-/** One state for each holder, of which the first has the waiters. A minimum shows only while it holds someone up. */
-export function statesOf(
-  lock: KeyLock,
-  minimum: { caller: CallOwner; since: number } | undefined,
-): LockState[] {
-  const { queue, holders = queue.grant ? [queue.grant] : [] } = lock;
-  const { key } = queue;
-  const waiters = waitersIn(queue, holders);
-  const states = [...holders].map((grant, index) => ({
-    key,
-    holder: stateOf(grant.caller, grant.since),
-    grant,
-    waiters: index === 0 ? waiters : [],
-  }));
-  if (states.length > 0 || queue.waiting === 0) return states;
-  return [{ key, holder: minimum && stateOf(minimum.caller, minimum.since), waiters }];
-}
-
-/** Those for the key, and then those that wait for each other inside a holder or a waiting transaction. */
-function* waitersIn(root: KeyQueue, holders: Iterable<Grant>): Generator<CallState> {
-  const queues = new Set([root, ...Array.from(holders, ({ nested }) => nested)]);
-  for (const queue of queues) {
-    if (!queue) continue;
-    queues.add(queue.grant?.nested);
-    for (const { owner, grant, since } of queue.waiters()) {
-      queues.add(grant.nested);
-      yield stateOf(owner, since);
-    }
-  }
-}
-
-function stateOf({ name }: CallOwner, since = performance.now()): CallState {
-  return { method: name, since };
 }
 
 function emitAcquired(observer: Observer, grant: Grant, since: number): void {

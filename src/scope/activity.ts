@@ -1,24 +1,10 @@
 /** Where locks and transactions report to `context-decorators/diagnostics`. Times are those of `performance.now()`. */
 import { shared } from './shared.js';
 
-/** A key that is in use, or one holder of a key that has several permits. */
-export interface LockState {
-  readonly key: string | undefined;
-  /** There is none while the key is another process's, or on its way to or from one. */
-  readonly holder?: CallState | undefined;
-  /** The same object for as long as the holder's work has the key. */
-  readonly grant?: object;
-  readonly waiters: Iterable<CallState>;
-}
-
 export interface CallState {
   /** `Class.method`. */
   readonly method: string;
   readonly since: number;
-}
-
-export interface LockSource {
-  states(): Iterable<LockState>;
 }
 
 interface LockEvent<Type> {
@@ -68,7 +54,6 @@ export interface Observer {
 }
 
 interface Activity {
-  readonly locks: Set<LockSource>;
   /** Attempts until their last hook has run, and calls that pause before a retry. */
   readonly transactions: Set<CallState>;
   /** The running calls that may retry. They count for `drain` also in the moment between an attempt and a pause. */
@@ -78,7 +63,6 @@ interface Activity {
 }
 
 export const activity = shared('activity.v1', (): Activity => ({
-  locks: new Set(),
   transactions: new Set(),
   retrying: 0,
   observer: undefined,
