@@ -34,6 +34,19 @@ test('a busy key is tried once, and then waited for once, however many callers w
   expect(log.join()).toBe('theirs in,theirs out,a in,a out,b in,b out');
 });
 
+test("a process that stalls doesn't blame the provider for an answer that it has yet to read", async () => {
+  const answer = gate<undefined>();
+  const { log, start } = scene();
+  start('stalled', key({ provider: { tryAcquire: async () => await answer }, timeoutMs: 100 }));
+  const clock = performance.now.bind(performance);
+  jest.spyOn(performance, 'now').mockImplementation(() => clock() + 50);
+  await elapse(100);
+  answer.open(undefined);
+  await flush();
+  await elapse(1);
+  expect(log).toEqual(['stalled LockTimeoutError']);
+});
+
 test('a subclass that overrides tryAcquire alone is polled, so it never waits for another key', async () => {
   class Plain implements LockProvider {
     tryAcquire(name: string) {

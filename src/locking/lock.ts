@@ -41,9 +41,9 @@ export function lock(
 export function fencingToken(key: Key): bigint | undefined {
   const text = keyText('fencingToken', key);
   const scope = currentScope();
-  const owners: (CallOwner | TransactionOwner | undefined)[] = lockOwnersIn(scope) as CallOwner[];
+  const owners: unknown[] = lockOwnersIn(scope);
   for (const unit of [...unitsIn(scope)].reverse()) if (unit.isOpen) owners.push(TransactionOwner.peek(unit));
-  for (const owner of owners) {
+  for (const owner of owners as (CallOwner | TransactionOwner | undefined)[]) {
     for (const { lock, lease } of owner?.grants.values() ?? []) {
       if (lock.key === text && lease?.token !== undefined) return lease.token;
     }

@@ -1,6 +1,5 @@
 import { expected } from '../core/misuse.js';
-import { isObject } from '../core/thenable.js';
-import { withTimeLimit } from '../scope/wait.js';
+import { isObject, NativePromise } from '../core/thenable.js';
 
 /**
  * Takes locks that other processes see. Queueing within the process, retries and timeouts are the toolkit's.
@@ -81,7 +80,12 @@ export class SilenceError extends Error {}
  * before the answer that has arrived meanwhile is read.
  */
 export function answerWithin<T>(ms: number, server: string, answer: Promise<T>): Promise<T> {
-  const waitHalf = (): Promise<T> =>
-    withTimeLimit(answer, ms / 2, () => new SilenceError(`${server} didn't answer within ${ms} ms.`));
-  return waitHalf().catch(waitHalf);
+  return new NativePromise((resolve, reject) => {
+    const fail = (): void => reject(new SilenceError(`${server} didn't answer within ${ms} ms.`));
+    let timer = setTimeout(() => (timer = setTimeout(fail, ms / 2)), ms / 2);
+    answer.then(
+      (value) => (clearTimeout(timer), resolve(value)),
+      (error: unknown) => (clearTimeout(timer), reject(error)),
+    );
+  });
 }

@@ -1,6 +1,12 @@
 import { ignore, NativePromise } from '../core/thenable.js';
 import { Cancellation } from './cancellation.js';
 
+/**
+ * After a blocked event loop, timers run before the answers that have arrived meanwhile are read. So a timer that is
+ * later than this lets the loop go round once more.
+ */
+const LATE_MS = 2;
+
 /** Begins a wait, and gives the function that withdraws from it. It must not settle before it returns. */
 export type StartWait<T> = (resolve: (value: T) => void, reject: (error: unknown) => void) => () => void;
 
@@ -35,7 +41,14 @@ export function waitFor<T>(
         withdraw();
         fail(error);
       };
-      if (ms !== Infinity) timer = setTimeout(() => giveUp(timedOut()), ms);
+      if (ms !== Infinity) {
+        const expire = (): void => giveUp(timedOut());
+        const lateAt = performance.now() + ms + LATE_MS;
+        timer = setTimeout(
+          () => (performance.now() > lateAt ? (timer = setTimeout(expire, 0)) : expire()),
+          ms,
+        );
+      }
       stopListening = own?.onAbort(giveUp);
     } catch (error) {
       fail(error);
