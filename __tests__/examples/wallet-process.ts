@@ -24,7 +24,7 @@ const only = (settings: NodeJS.ProcessEnv) => ({
 export function copyProject() {
   const folder = mkdtempSync(join(tmpdir(), 'context-decorators-wallet-'));
   const configs = readdirSync(root).filter((name) => name.startsWith('tsconfig'));
-  for (const path of ['package.json', ...configs, 'scripts', 'src', 'examples']) {
+  for (const path of ['package.json', ...configs, 'src', 'examples']) {
     cpSync(join(root, path), join(folder, path), { recursive: true });
   }
   symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'), 'junction');

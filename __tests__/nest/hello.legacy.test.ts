@@ -13,14 +13,7 @@ let copy: string;
 beforeAll(async () => {
   copy = await mkdtemp(join(tmpdir(), 'context-decorators-'));
   const configs = readdirSync(root).filter((name) => name.startsWith('tsconfig'));
-  for (const path of [
-    'package.json',
-    ...configs,
-    'scripts',
-    'src',
-    'examples/tsconfig.json',
-    'examples/hello',
-  ]) {
+  for (const path of ['package.json', ...configs, 'src', 'examples/tsconfig.json', 'examples/hello']) {
     cpSync(join(root, path), join(copy, path), { recursive: true });
   }
   symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'), 'junction');
