@@ -5,12 +5,11 @@
  *   node generate.mjs PROJECT[+library] DATABASE [GENERATOR]
  */
 import { execFile } from 'node:child_process';
-import { createHash } from 'node:crypto';
 import { mkdir, readFile, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { lock } from 'proper-lockfile';
+import { ensure, install } from '../../support/install.mjs';
 
 const [variant, database, generator = 'prisma-client-js'] = process.argv.slice(2);
 const [name, engine = 'client'] = variant.split('+');
@@ -35,28 +34,9 @@ function run(command, args, env) {
   return promisify(execFile)(command, args, { cwd: project, env: { ...process.env, ...env } });
 }
 
-/** Runs `make` unless `directory` was last made from the same `source`. */
-async function ensure(directory, source, make) {
-  const stamp = join(directory, '.made-from');
-  const hash = createHash('sha256').update(source).digest('hex');
-  const isDone = async () => (await readFile(stamp, 'utf8').catch(() => '')) === hash;
-  if (await isDone()) return;
-  const retries = { retries: 3000, factor: 1, minTimeout: 100 };
-  const release = await lock(project, { stale: 60_000, retries });
-  try {
-    if (await isDone()) return;
-    await make();
-    await writeFile(stamp, hash);
-  } finally {
-    await release();
-  }
-}
+await install(project);
 
-await ensure(join(project, 'node_modules'), await readFile(join(project, 'package-lock.json')), () =>
-  run('npm', ['ci', '--ignore-scripts', '--prefer-offline', '--no-audit', '--no-fund']),
-);
-
-await ensure(folder, schema, async () => {
+await ensure(project, folder, schema, async () => {
   await rm(folder, { recursive: true, force: true });
   await mkdir(folder, { recursive: true });
   await writeFile(join(folder, 'schema.prisma'), schema);

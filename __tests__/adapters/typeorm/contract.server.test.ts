@@ -1,16 +1,9 @@
 import { typeormDriver } from 'context-decorators/typeorm';
-import { driverContract, mysql, postgresql } from '../../transactions/contract/index.js';
-import { ambient } from './ambient.server.js';
-import { dataSourceOn, typeormOn } from './subjects.server.js';
-import { subscribers } from './subscribers.server.js';
+import { mysql, postgresql } from '../../transactions/contract/index.js';
+import { typeormContract } from './contract.server.js';
+import { dataSourceOn } from './subjects.server.js';
 
-for (const database of [postgresql, mysql]) {
-  driverContract(`TypeORM on ${database.kind}`, typeormOn(database, false), subscribers);
-  driverContract(`ambient TypeORM on ${database.kind}`, typeormOn(database, true), (contract) => {
-    subscribers(contract);
-    ambient(contract);
-  });
-}
+for (const database of [postgresql, mysql]) typeormContract('TypeORM', database);
 
 test('it checks its options', () => {
   const source = dataSourceOn('postgres://');
