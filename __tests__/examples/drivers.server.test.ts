@@ -34,6 +34,15 @@ async function undoesAndKeeps<Handle>(db: Transactions<Handle>, write: (id: stri
   await write('plain');
 }
 
+/** Runs `write` in a transaction whose first attempt then meets a conflict. */
+function retriedOnce(db: Transactions, write: () => PromiseLike<unknown>) {
+  let attempts = 0;
+  return within(db.transaction({ retries: 1 }), async () => {
+    await write();
+    if (++attempts === 1) throw Object.assign(new Error('conflict'), { code: '40001' });
+  });
+}
+
 driverContract<{ library: Knex }>(
   'Knex',
   {
@@ -105,7 +114,8 @@ driverContract<{ library: ReturnType<typeof sequelizeOn>; transaction?: Transact
       library.sequelize.transaction((transaction) => body({ library, transaction })),
   },
   ({ scenario }) =>
-    scenario('works as the docs set it up, and refuses findOrCreate', async ({ observer, rows }) => {
+    scenario('works as the docs set it up, and refuses findOrCreate', async (fixture) => {
+      const { observer, rows, balances } = fixture;
       const { sequelize, notes } = sequelizeOn(observer.url, 2);
       const db = new Transactions(sequelizeDriver(sequelize));
       joinSequelize(db, sequelize);
@@ -117,6 +127,14 @@ driverContract<{ library: ReturnType<typeof sequelizeOn>; transaction?: Transact
           sequelize.transaction({ isolationLevel: 'SERIALIZABLE' as never }, async () => {});
         await expect(within(db.transaction(), stronger)).rejects.toThrow('needs serializable');
         expect(await rows()).toEqual(['kept', 'plain']);
+
+        const note = notes.build({ id: 'retried' });
+        await retriedOnce(db, () => note.save());
+        const cents = DataTypes.INTEGER;
+        const accounts = sequelize.define('account', { cents }, { timestamps: false });
+        const account = await accounts.findByPk('a', { rejectOnEmpty: true });
+        await retriedOnce(db, () => account.update({ cents: 7 }));
+        expect([await rows(), (await balances()).a]).toEqual([['kept', 'plain', 'retried'], 7]);
       } finally {
         await sequelize.close();
       }
@@ -161,6 +179,8 @@ driverContract<{ library: Sql }>(
           expect(() => sql.reserve()).toThrow(refused);
           expect(() => sql.begin('read only', ignore)).toThrow(refused);
         });
+        const query = sql`INSERT INTO notes VALUES ('retried')`;
+        await expect(retriedOnce(db, () => query)).rejects.toThrow('A query that was rolled back');
         expect(await rows()).toEqual(['kept', 'plain']);
       } finally {
         await pool.end();

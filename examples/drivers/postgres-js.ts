@@ -43,6 +43,11 @@ export function joinSql(db: Transactions<Connection>, sql: Sql): Sql {
   const refuse = (what: string): never => {
     throw new TypeError(`${what} can't be used in a transaction.`);
   };
+  // A query runs once. A retry that awaited it again would get its old result, and write nothing.
+  const refuseInRetry = (query: Query) => {
+    const then = query.then.bind(query);
+    query.then = (...args) => (db.isActive ? refuse('A query that was rolled back') : then(...args));
+  };
   const route = (made: unknown) => {
     if (!(made instanceof Object && 'handler' in made)) return made;
     const { handler: sendPlain } = made as Query;
@@ -51,6 +56,7 @@ export function joinSql(db: Transactions<Connection>, sql: Sql): Sql {
       if (!connection) return sendPlain(query);
       if (query.cursorRows || query.streaming || query.strings.length === 0)
         refuse('A cursor, stream, file or batch');
+      db.afterRollback(() => refuseInRetry(query));
       await connection.query(query);
     };
     const handler = (query: Query) => void send(query).catch((error: unknown) => query.reject(error));

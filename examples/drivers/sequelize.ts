@@ -1,7 +1,7 @@
 import { detached, within } from 'context-decorators';
 import type { Driver, TransactionOptions, Transactions } from 'context-decorators/transactions';
 import type { ClientBase } from 'pg';
-import type { Sequelize } from 'sequelize';
+import type { Model, Sequelize } from 'sequelize';
 
 type Callback = (error: unknown, result?: unknown) => void;
 
@@ -39,6 +39,15 @@ export function joinSequelize(db: Transactions<Connection>, sequelize: Sequelize
   const [acquire, release] = [pool.getConnection.bind(pool), pool.releaseConnection.bind(pool)];
   pool.getConnection = async (options) => db.current() ?? acquire(options);
   pool.releaseConnection = (connection) => ('end' in connection ? release(connection) : undefined);
+
+  // Sequelize forgets an instance's changes when it saves them, so a retry's save() would write nothing.
+  sequelize.addHook('beforeSave', (instance: Model) => {
+    const [wasNew, changed] = [instance.isNewRecord, instance.changed() || []];
+    db.afterRollback(() => {
+      instance.isNewRecord ||= wasNew;
+      for (const name of changed) instance.changed(name as keyof Model, true);
+    });
+  });
 
   const ownTransaction = sequelize.transaction.bind(sequelize) as (...args: unknown[]) => Promise<never>;
   sequelize.transaction = async (...args: unknown[]) => {
