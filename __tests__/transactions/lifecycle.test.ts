@@ -4,7 +4,7 @@ import * as transactions from 'context-decorators/transactions';
 import { mayHaveCommitted, Transactions, type TransactionOptions } from 'context-decorators/transactions';
 import { flush, gate } from '../support/gate.js';
 import { boom, fail, failureOf, ignore } from './support/fixture.js';
-import { recording } from './support/recording.js';
+import { recording, type Recorder } from './support/recording.js';
 
 const withCode = (code: string) => Object.assign(new Error(code), { code });
 const inTx = (db: Transactions, body: () => unknown, options: TransactionOptions = {}) =>
@@ -199,6 +199,75 @@ describe('a statement under an aborted signal', () => {
     await inTx(db, () => within(abortOn(controller.signal), cleanUp));
     expect(log).toEqual(['begin', 'aborted: true', 'commit']);
   });
+});
+
+describe('a statement that is sent after the abort of its transaction', () => {
+  function start(afterAbort: (handle: Recorder) => Promise<unknown>, cancel?: () => Promise<unknown>) {
+    jest.useFakeTimers();
+    const { db, log } = recording({ cancel });
+    const controller = new AbortController();
+    const body = () => (controller.abort(boom), afterAbort(db.current()));
+    return { log, call: failureOf(within(abortOn(controller.signal), () => inTx(db, body))) };
+  }
+  const taking = (ms: number) => () => new Promise((resolve) => setTimeout(resolve, ms));
+
+  test('runs, however late it comes, so that the body can clean up its session', async () => {
+    const { log, call } = start(async (handle) => {
+      await handle.send('read');
+      await taking(5000)();
+      await handle.send('unlock');
+    });
+    await jest.advanceTimersByTimeAsync(5000);
+    expect([await call, log, jest.getTimerCount()]).toEqual([
+      boom,
+      ['begin', 'read', 'unlock', 'rollback'],
+      0,
+    ]);
+  });
+
+  test('is refused once such statements have run for 250 ms in all', async () => {
+    const { log, call } = start(async (handle) => {
+      for (let count = 0; count < 9; count++) await handle.send('poll', taking(100)).catch(ignore);
+    });
+    await jest.advanceTimersByTimeAsync(1000);
+    expect([await call, log]).toEqual([boom, ['begin', 'poll', 'poll', 'poll', 'rollback']]);
+  });
+
+  test('is cancelled if it waits', async () => {
+    const answer = gate();
+    const { log, call } = start(
+      (handle) => handle.send('slow', () => answer).finally(() => handle.send('next')),
+      async () => answer.fail(new Error('cancelled')),
+    );
+    await jest.advanceTimersByTimeAsync(250);
+    expect([await call, log]).toEqual([boom, ['begin', 'slow', 'rollback']]);
+  });
+});
+
+describe('a driver that states no rules', () => {
+  const send = (sql: string) => {
+    const { db } = recording();
+    return inTx(db, () => db.current().send(sql));
+  };
+
+  test.each([
+    'CREATE TRIGGER t AFTER INSERT ON a BEGIN DELETE FROM b; END',
+    'CREATE PROCEDURE p() BEGIN IF x THEN SELECT 1; END IF; COMMIT; END',
+    'DECLARE @n int; BEGIN TRY SELECT 1; END TRY BEGIN CATCH ROLLBACK; END CATCH',
+    String.raw`INSERT INTO a VALUES ('it\'s done; commit it')`,
+    'SELECT `a; end` FROM b',
+    'SELECT [a; end] FROM b',
+    'SELECT 1 # first; commit later',
+  ])("takes another database's %s", (sql) => expect(send(sql)).resolves.toBeUndefined());
+
+  test.each([
+    ...['BEGIN', 'BEGIN IMMEDIATE', 'begin transaction', ';COMMIT', '/* /* */ */ COMMIT', 'SELECT 1; END'],
+    ...[
+      "SELECT ARRAY[1], a #> '{b}'; COMMIT",
+      'SELECT 1; BEGIN; SELECT 2',
+      'DO $$ BEGIN NULL; END $$; COMMIT',
+    ],
+  ])('refuses %s', (sql) => expect(send(sql)).rejects.toThrow("can't be sent"));
 });
 
 describe('a request to cancel', () => {

@@ -79,7 +79,10 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
     const { transaction, database: key } = this;
     try {
-      const prepared = await transaction.prepare(asOwnFailure(bodyFailure), result, this.options.rollbackIf);
+      // The body may have caught the error of a statement that the abort stopped.
+      const aborted = transaction.grace.isOver ? this.cancellation.check() : undefined;
+      const stopped = asOwnFailure(bodyFailure) ?? aborted;
+      const prepared = await transaction.prepare(stopped, result, this.options.rollbackIf);
       const confirming = prepared.commits && prepareCommit(this, currentScope());
       if (confirming) await confirming;
       const driverCall = this.driverCall as DriverCall;

@@ -13,7 +13,7 @@ export function staysBoundTo(handle: unknown, value: unknown): boolean {
   );
 }
 
-/** PostgreSQL's. */
+/** PostgreSQL's, but for `refusedStatement`. */
 export const DEFAULT_RULES: DatabaseRules = {
   defaultIsolation: 'read committed',
   isConflict: (error) => hasCode(error, '40001', '40P01'),
@@ -30,8 +30,14 @@ export const DEFAULT_RULES: DatabaseRules = {
     release: (name) => `RELEASE SAVEPOINT ${name}`,
     rollBack: (name) => `ROLLBACK TO SAVEPOINT ${name}`,
   },
-  refusedStatement: (sql) => findStatement(sql, SYNTAX, CONTROL),
+  // The driver may be for another database, so the text must end the transaction in its syntax too.
+  refusedStatement: (sql) =>
+    refusedByPostgresql(sql) && findStatement(sql, OTHER_SYNTAX, CONTROL_BEFORE_BLOCK),
 };
+
+export function refusedByPostgresql(sql: string): string | undefined {
+  return findStatement(sql, SYNTAX, CONTROL);
+}
 
 /**
  * A broken connection (08), a full disk (53), a cancel or a shutdown (57), a system or internal error (58, XX),
@@ -67,6 +73,23 @@ const SYNTAX: Syntax = {
     return tagEnd > start ? skipPast(sql.slice(start, tagEnd), sql, tagEnd) : start;
   },
   opensBody: /^CREATE (?:OR REPLACE )?(?:FUNCTION|PROCEDURE) .* BEGIN ATOMIC (?!END |[,)])/s,
+};
+
+/** A BEGIN that opens a block of a trigger or a procedure. The statements after it are no commands of their own. */
+const BLOCK = /(?:^| )BEGIN (?!TRAN|WORK |ISOLATION |READ |NOT |DEFERR|IMMEDIATE |EXCLUSIVE )\S/;
+const CONTROL_BEFORE_BLOCK = new RegExp(`${BLOCK.source}|${CONTROL.source}`);
+/** `#>` and `#-` are PostgreSQL's operators on JSON. */
+const HASH_COMMENT = /#(?![>-]).*/y;
+
+/** Adds the comments and quotes of MySQL, SQLite and SQL Server. */
+const OTHER_SYNTAX: Syntax = {
+  skipComment: (sql, start) => Math.max(SYNTAX.skipComment(sql, start), skipMatch(HASH_COMMENT, sql, start)),
+  skipQuoted(sql, start) {
+    const first = sql[start];
+    if (first === "'" || first === '"') return skipEscapedString(sql, start);
+    if (first === '`' || first === '[') return skipPast(first === '[' ? ']' : first, sql, start + 1);
+    return SYNTAX.skipQuoted(sql, start);
+  },
 };
 
 function skipNestedComment(sql: string, start: number): number {

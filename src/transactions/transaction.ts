@@ -7,6 +7,7 @@ import { withTimeLimit } from '../scope/wait.js';
 import type { Connection } from './connection.js';
 import type { Execute, FailureScope } from './driver.js';
 import { endedError, refusedStatementError, rolledBack } from './errors.js';
+import { GracePeriod } from './grace-period.js';
 import type { TransactionOptions } from './options.js';
 import { SavepointQueue } from './savepoint-queue.js';
 
@@ -29,6 +30,7 @@ export class Transaction {
   readonly root: Transaction;
   readonly afterCommit: Hook[] = [];
   readonly afterRollback: Hook[] = [];
+  readonly grace = new GracePeriod();
   /** On the outermost one: the after-rollback hooks that its savepoints have started. */
   runningHooks: Promise<unknown> | undefined;
   failedStatement: Failure | undefined;
@@ -49,6 +51,11 @@ export class Transaction {
 
   get isActive(): boolean {
     return this.state === 'active' && (this.parent?.isActive ?? true);
+  }
+
+  /** Whether its writes are known to be gone, by its own rollback or by that of a transaction around it. */
+  get isUndone(): boolean {
+    return this.state === 'rolled back' || (this.parent?.isUndone ?? false);
   }
 
   refuseIfEnded(): void {
@@ -103,13 +110,9 @@ export class Transaction {
       // A body that a failed runner has left behind is still inside its caller's transaction, but no part of it.
       const leftBehind = abandonment?.check();
       if (leftBehind) throw leftBehind.error;
-      const aborted = cancellation?.check();
-      if (aborted) throw pointIfDeadline(this.abort(aborted));
-      if (connection.interrupts?.cancel) {
-        stopListening = cancellation?.onAbort((error) => {
-          cancelled = { error: this.abort({ error }), finish: connection.cancelStatement() };
-        });
-      }
+      stopListening = this.watchForAbort(cancellation, (error) => {
+        if (connection.interrupts?.cancel) cancelled = { error, finish: connection.cancelStatement() };
+      });
       try {
         const answer = await statement();
         // An interrupted statement may answer with what it has.
@@ -178,9 +181,20 @@ export class Transaction {
     return new Promise((resolve) => this.awaitingEnd.push(resolve));
   }
 
-  private abort(aborted: Failure): unknown {
-    this.setRollbackOnly('a call in it was aborted', aborted);
-    return aborted.error;
+  /** Calls `stop` if the statement that is about to be sent must be cancelled, and throws if it must not be sent. */
+  private watchForAbort(
+    cancellation: Cancellation | undefined,
+    stop: (reason: unknown) => void,
+  ): (() => void) | undefined {
+    const onAbort = (error: unknown): void => {
+      this.setRollbackOnly('a call in it was aborted', { error });
+      this.grace.end();
+      stop(error);
+    };
+    const aborted = cancellation?.check();
+    if (!aborted) return this.connection.interrupts?.cancel && cancellation?.onAbort(onAbort);
+    if (this.grace.isOver) throw pointIfDeadline(aborted.error);
+    return this.grace.spend(() => onAbort(aborted.error));
   }
 
   /** The savepoint may in turn be waiting for this work, in a way that the wait graph doesn't show. */

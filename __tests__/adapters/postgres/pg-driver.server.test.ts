@@ -134,6 +134,11 @@ scenario(
   ONE,
 );
 
+scenario('a body that catches a cancelled statement still fails with the deadline', async ({ tx, query }) => {
+  const call = within(deadline(50), () => tx(() => query('SELECT pg_sleep(600)').catch(ignore)));
+  expect(await codesOf(call)).toEqual(['ERR_DEADLINE']);
+});
+
 scenario(
   "a cancel that comes too late never hits the connection's next user",
   async ({ tx, query }) => {
@@ -147,16 +152,26 @@ scenario(
   ONE,
 );
 
-scenario('on an old pg, a query config can be used outside and then inside', async ({ library }) => {
-  const { Pool: OldPool } = jest.requireActual<{ Pool: typeof Pool }>('pg-oldest');
-  const pool = new OldPool({ connectionString: library.network.url });
-  const db = new Transactions(pgDriver(pool));
-  const config = { name: 'echo', text: 'SELECT $1::text AS said' };
-  const echo = async (text: string) => (await db.current().query(config, [text])).rows[0].said;
-  const said = [await echo('a'), await within(db.transaction(), () => Promise.all([echo('b'), echo('c')]))];
-  await pool.end();
-  expect(said).toEqual(['a', ['b', 'c']]);
-});
+scenario(
+  'on an old pg, a query config can be used outside and then inside, or have getters',
+  async ({ library }) => {
+    const { Pool: OldPool } = jest.requireActual<{ Pool: typeof Pool }>('pg-oldest');
+    const pool = new OldPool({ connectionString: library.network.url });
+    const db = new Transactions(pgDriver(pool));
+    const config = { name: 'echo', text: 'SELECT $1::text AS said' };
+    const echo = async (text: string) => (await db.current().query(config, [text])).rows[0].said;
+    const said = [await echo('a'), await within(db.transaction(), () => Promise.all([echo('b'), echo('c')]))];
+    class Template {
+      readonly #text = 'SELECT 1 AS one';
+      get text() {
+        return this.#text;
+      }
+    }
+    const answer = within(db.transaction(), (handle) => handle.query(new Template()));
+    const { rows } = await answer.finally(() => pool.end());
+    expect([said, rows]).toEqual([['a', ['b', 'c']], [{ one: 1 }]]);
+  },
+);
 
 test('it takes only a pool', () => {
   for (const notPool of [undefined, 'postgres://', new Client()]) {

@@ -27,6 +27,26 @@ export function aborts({ subject, scenario, scenarioIf, is, hasSavepoints }: Con
     });
   }
 
+  const canCancel = isServer && !is('mongodb') && !subject.lacks?.includes('cancel');
+  scenarioIf(canCancel && subject.isThorough)(
+    'a statement that comes after an abort and waits for a row is cancelled too',
+    async ({ tx, add, has, balances }) => {
+      const controller = new AbortController();
+      const answers: boolean[] = [];
+      const afterAbort = async () => {
+        controller.abort(boom);
+        answers.push(await has('a'));
+        await add('a', 10);
+      };
+      await tx(async () => {
+        await add('a', 1);
+        const aborted = within(abortOn(controller.signal), () => tx(afterAbort, { propagation: 'new' }));
+        expect(await messagesOf(aborted)).toContain('boom');
+      });
+      expect([answers, (await balances()).a]).toEqual([[false], 1001]);
+    },
+  );
+
   // In MongoDB a write never waits for a document.
   for (const propagation of isServer && !is('mongodb') ? (['new', ...inner] as const) : []) {
     const cancels = !subject.lacks?.includes('cancel');

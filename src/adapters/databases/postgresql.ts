@@ -1,8 +1,7 @@
-import { DEFAULT_RULES } from '../../transactions/defaults.js';
+import { DEFAULT_RULES, refusedByPostgresql } from '../../transactions/defaults.js';
 import type { BeginOptions, DatabaseRules } from '../../transactions/driver.js';
 
-/** They are also the defaults, for a driver that states no rules. */
-export const postgresqlRules: DatabaseRules = DEFAULT_RULES;
+export const postgresqlRules: DatabaseRules = { ...DEFAULT_RULES, refusedStatement: refusedByPostgresql };
 
 /** The statement that begins a transaction. */
 export function postgresqlBegin({ isolation, readOnly }: BeginOptions): string {

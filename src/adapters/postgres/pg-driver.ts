@@ -121,14 +121,15 @@ function guarded(client: PgHandle, guard: Guard): PgHandle {
         "A transaction's handle takes no callback, cursor or stream. Await query(text, values).",
       );
     }
-    // Before 8.23.1 pg writes to the object that it is given, and a callback in it would get the answer.
-    const own = typeof config === 'string' ? config : (Object.create(config, WRITABLE_CALLBACK) as Query);
-    return guard(() => client.query(own, values), query.text);
+    return guard(() => client.query(query.callback ? withoutCallback(query) : config, values), query.text);
   };
   return { query: guardedQuery };
 }
 
-const WRITABLE_CALLBACK = { callback: { value: undefined, writable: true } };
+/** The callback would get the answer. */
+function withoutCallback(query: Query): Query {
+  return Object.create(query, { callback: { value: undefined, writable: true } }) as Query;
+}
 
 /** Before 8.23.1 the pool leaves a nameless callback in a config that it has run. A user's has a name. */
 function hasOwnCallback({ callback }: Query): boolean {
