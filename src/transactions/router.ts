@@ -104,3 +104,12 @@ export function routed<Target, Handle>(
   router.manager = new TransactionManager(driver, DEFAULT_MAX_WAIT_MS);
   return driver;
 }
+
+/** The same routed driver and transactions, with another of the user's objects as the handle. */
+export function withHandle<Handle>(driver: Driver<unknown>, handle: Handle): Driver<Handle> {
+  return {
+    ...driver,
+    handle,
+    begin: (run, options) => driver.begin((_shared, execute) => run(handle, execute), options),
+  };
+}

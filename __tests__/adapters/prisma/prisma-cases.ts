@@ -88,6 +88,39 @@ export function prismaCases(contract: Contract, project: Project, database: Data
       expect(await rows()).toEqual([]);
     });
 
+    scenario('a query that was built outside runs again in a retry, and only there', async (fixture) => {
+      const { prisma, tx, rows } = fixture;
+      const queries = [
+        prisma.note.create(note('a')),
+        prisma.$extends({}).note.create(note('b')),
+        prisma.$executeRaw`INSERT INTO notes VALUES (${'c'})`,
+        prisma.author.create(withPosts('ann', 'one')).posts(),
+      ];
+      const runAll = () => Promise.all(queries);
+      await expect(tx(() => runAll().then(fail))).rejects.toBe(boom);
+      await runAll();
+      expect(await rows()).toEqual([]);
+
+      const conflicts = [Object.assign(new Error('conflict'), { code: 'P2034' })];
+      const body = async () => {
+        await tx(runAll, { propagation: 'savepoint' });
+        await runAll();
+        if (conflicts.length > 0) throw conflicts.pop() as Error;
+      };
+      await tx(body, { retries: 1 });
+      await tx(runAll);
+      expect([await rows(), await prisma.post.count()]).toEqual([['a', 'b', 'c'], 1]);
+    });
+
+    scenario('a query that a savepoint undid runs again in the next', async ({ prisma, tx, rows }) => {
+      const query = prisma.note.create(note('a'));
+      await tx(async () => {
+        await prisma.$transaction(() => query.then(fail)).catch(ignore);
+        await prisma.$transaction(() => query.finally(ignore));
+      });
+      expect(await rows()).toEqual(['a']);
+    });
+
     scenario("a failure is Prisma's own error, with the caller in its stack as outside", async (fixture) => {
       const { prisma, tx, write } = fixture;
       await write('a');

@@ -2,8 +2,9 @@ import type { ClientSession } from 'mongodb';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
+import { withHandle } from '../../transactions/router.js';
 import { findRouted, routeClient } from './client.js';
-import { sessionDriver, withHandle } from './session.js';
+import { sessionDriver } from './session.js';
 
 /** Described here, so that the entry's types need neither library and fit any copy of `mongodb`. */
 interface MongoClient {

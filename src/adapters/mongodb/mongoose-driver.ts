@@ -2,10 +2,11 @@ import type { ClientSession } from 'mongodb';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
+import { withHandle } from '../../transactions/router.js';
 import { findRouted, routeClient } from './client.js';
 import { trackDocuments, type Model } from './documents.js';
 import { overrideMethod } from './overrides.js';
-import { sessionDriver, unrouted, withHandle, type SessionRouter } from './session.js';
+import { sessionDriver, unrouted, type SessionRouter } from './session.js';
 
 /** Described here, so that the entry's types don't need Mongoose. */
 interface MongooseConnection {

@@ -91,8 +91,3 @@ export function sessionDriver(
   };
   return routed(sessions, (router) => router);
 }
-
-/** The same driver and transactions, with the user's object as the handle. */
-export function withHandle<Handle>(driver: Driver<SessionRouter>, handle: Handle): Driver<Handle> {
-  return { ...driver, handle, begin: (run, options) => driver.begin(() => run(handle), options) };
-}

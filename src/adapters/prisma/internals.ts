@@ -31,8 +31,9 @@ export interface PrismaOptions {
   readonly timeout?: number | undefined;
 }
 
-export interface PrismaPromise extends PromiseLike<unknown> {
-  readonly [Symbol.toStringTag]?: string;
+/** A query, which runs when it is first awaited. */
+export interface PrismaPromise extends Promise<unknown> {
+  readonly spec: unknown;
   requestTransaction?(ticket: Ticket & { index: number; lock: PromiseLike<unknown> }): PromiseLike<unknown>;
 }
 
@@ -63,6 +64,7 @@ export interface Internals {
     readonly models: Partial<Record<string, { readonly fields: readonly { name: string; kind: string }[] }>>;
   };
   readonly _requestHandler: { request: Send };
+  _createPrismaPromise: (send: unknown, spec: unknown) => PrismaPromise;
   _createItxClient(ticket: Ticket): Internals;
   _request: (this: Internals, params: { transaction?: Ticket | undefined }) => Promise<unknown>;
   _transactionWithCallback: (
@@ -75,7 +77,13 @@ export interface Internals {
   ) => Promise<unknown>;
 }
 
-const METHODS = ['_request', '_createItxClient', '_transactionWithCallback', '_transactionWithArray'];
+const METHODS = [
+  '_request',
+  '_createPrismaPromise',
+  '_createItxClient',
+  '_transactionWithCallback',
+  '_transactionWithArray',
+];
 
 /** The client that `client` was extended from, checked so that an unknown version fails here and not silently. */
 export function internalsOf(client: unknown): Internals {

@@ -1,11 +1,12 @@
 import { checkChoice, checkOptions } from '../../core/options.js';
 import { expected } from '../../core/misuse.js';
 import type { Driver } from '../../transactions/driver.js';
-import { routed, type Router } from '../../transactions/router.js';
+import { routed, withHandle, type Router } from '../../transactions/router.js';
 import { prismaConnections } from './connections.js';
 import { DIALECTS, type Database } from './dialects.js';
 import { internalsOf, type Internals, type Send } from './internals.js';
 import { stopConnectionLeaks } from './leaked-connections.js';
+import { rerunUndoneQueries } from './reruns.js';
 import { routeClient } from './routing.js';
 
 const WHERE = 'prismaDriver';
@@ -32,11 +33,7 @@ export function prismaDriver<Client extends { $transaction: unknown; $connect: u
   const database = checkDatabase(original, options);
   const shared = drivers.get(original) ?? sharedDriver(original, database);
   drivers.set(original, shared);
-  return {
-    ...shared,
-    handle: client,
-    begin: (run, beginOptions) => shared.begin((_handle, execute) => run(client, execute), beginOptions),
-  };
+  return withHandle(shared, client);
 }
 
 function checkDatabase(client: Internals, options: { readonly database?: Database } = {}): Database {
@@ -53,6 +50,7 @@ function sharedDriver(client: Internals, database: Database): Driver<unknown> {
   const maxWaitMs = (): number => (driver.router as Router<Send>).manager.maxWaitMs;
   const driver = routed(prismaConnections(client, database, maxWaitMs), (router) => {
     routeClient(client, router, database !== 'sqlite');
+    rerunUndoneQueries(client, router);
     return client;
   });
   stopConnectionLeaks(client);
