@@ -31,7 +31,11 @@ const cases: Record<string, Case> = {
   'a statement that is cancelled': (_, usersCode) =>
     within(db.transaction(), (sql) => usersCode(() => sql.send('slow', taking(20)))),
   'a statement that is refused': (_, usersCode) =>
-    within(db.transaction(), (sql) => sleep(20).then(() => usersCode(() => sql.send('late')))),
+    within(recording().db.transaction(), async (sql) => {
+      await sleep(20);
+      await sql.send('uses up the grace period', taking(250));
+      await usersCode(() => sql.send('late'));
+    }),
 };
 
 test.each(Object.keys(cases))('the DeadlineError of %s has the calling code in its stack', async (name) => {
@@ -42,7 +46,7 @@ test.each(Object.keys(cases))('the DeadlineError of %s has the calling code in i
     await call();
   }
   const failing = within(deadline(10), () => cases[name](shop, usersCode)).catch((error: unknown) => error);
-  await elapse(100);
+  await elapse(300);
   const error = (await failing) as Error;
   expect(error.stack).toMatch(/^DeadlineError: .*usersCode/s);
 });
