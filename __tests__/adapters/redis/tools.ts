@@ -8,7 +8,7 @@ import { eventually, startRedis, type RedisServer } from '../../support/servers.
 export type Options = ClientOptions & ConstructorParameters<typeof RedisLocks>[1];
 
 /** A waiter with these settings gets its key only by a message, since no check of its own comes in time. */
-export const ONLY_WOKEN = { ttlMs: 600_000, timing: { checkMs: 200_000 } };
+export const ONLY_WOKEN = { ttlMs: 600_000, timing: { checkMs: 200_000, gapEveryMs: 1e12 } };
 
 /** For a test that waits for the limit on a command. */
 export const IMPATIENT = { ttlMs: 600_000, timing: { commandMs: 400 } };

@@ -1,11 +1,12 @@
 /** The queue in Redis, and what can go wrong with it. The provider is called directly. */
 import { readFileSync } from 'node:fs';
+import os from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { RedisLocks } from 'context-decorators/redis';
 import { createClientPool } from 'redis';
 import { root, runScript } from '../../support/scripts.js';
-import { closedAfterTest } from '../../support/servers-cleanup.js';
+import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
 import { startProxy } from '../../support/servers-proxy.js';
 import { eventually, type RedisServer } from '../../support/servers.js';
 import {
@@ -30,6 +31,8 @@ const lines = async () => (await redis.cli('get', 'lock:key')).split('\n');
 const untilQueued = (count: number) => eventually(async () => (await lines()).length === count + 1);
 const subscribers = async () => (await redis.cli('pubsub', 'channels')).split('\n').filter(Boolean).length;
 const untilEmpty = () => eventually(async () => (await redis.cli('dbsize')) === '0');
+const HOST = os.hostname().replace(/[^\w.-]/g, '_');
+const NAME = `${HOST}:${process.pid}`;
 const QUICK_CHECKS = { ttlMs: 600_000, timing: { checkMs: 100 } };
 
 describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
@@ -50,7 +53,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     const { held, waiters } = await queueUp(await newProvider());
     const [holder, waiter] = await lines();
     const [id, channel, ttlMs] = waiter.split(' ');
-    expect(waiter).toMatch(/^[\da-f-]{36} [\da-f-]{36} \d+ \d+ \d{13}$/);
+    expect(waiter).toMatch(/^[\da-f-]{36} [\da-f-]{36} \d+ \d+ \d{13} \S+$/);
     expect([holder.length, ttlMs]).toEqual([36, '600000']);
     expect(await redis.cli('keys', '*')).toBe('lock:key');
     expect(await redis.cli('pubsub', 'channels')).toBe(`lock-waiter:${channel}`);
@@ -59,7 +62,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     await held.release();
     await waiters[0].lease;
     // Both are the release's: the waiter sent nothing.
-    expect([await lines(), await callsOf(redis, 'eval')]).toEqual([[id], 2]);
+    expect([await lines(), await callsOf(redis, 'eval')]).toEqual([[`${id} ${NAME}`], 2]);
   });
 
   test("joining and leaving the queue don't prolong a dead holder's lock", async () => {
@@ -329,8 +332,36 @@ test('polling 200 keys sends a few hundred commands a second', async () => {
   expect((await callsOf(redis, 'eval')) / ((performance.now() - startedAt) / 1000)).toBeLessThan(700);
 });
 
-test("the docs' command names the holder, as holderOf does", async () => {
-  const provider = await openProvider('ioredis', redis.url);
+test('a holder has its name in the lock after a wait or a renewal, as one word', async () => {
+  const hostname = jest.spyOn(os, 'hostname').mockReturnValue('web 1:\n');
+  const provider = await openProvider('ioredis', redis.url, ONLY_WOKEN).finally(() => hostname.mockRestore());
+  const other = await openProvider('ioredis', redis.url, ONLY_WOKEN);
+  const held = await take(provider);
+  const waiter = waitFor(other);
+  await untilListening(redis, 1);
+  const [id, ...queue] = await lines();
+  await redis.cli('config', 'set', 'maxmemory', '1');
+  await held.confirm?.();
+  await held.confirm?.();
+  expect(await lines()).toEqual([`${id} web_1__:${process.pid}`, ...queue]);
+  expect(await other.holderOf('key')).toBe(`web_1__, process ${process.pid}`);
+  await held.release();
+  const lease = await waiter.lease;
+  expect(await provider.holderOf('key')).toBe(`${HOST}, process ${process.pid}`);
+  await lease.release();
+  expect(await redis.cli('dbsize')).toBe('0');
+});
+
+test('a named holder with no queue releases with one command', async () => {
+  const held = await take(await openProvider('ioredis', redis.url));
+  await held.confirm?.();
+  await redis.cli('config', 'resetstat');
+  await held.release();
+  expect([await callsOf(redis, 'eval'), await redis.cli('dbsize')]).toEqual([1, '0']);
+});
+
+test("the docs' command finds a holder that has no name yet, as holderOf does", async () => {
+  const provider = await openProvider('ioredis', redis.url, ONLY_WOKEN);
   await take(provider, 'report');
   const script = String(/redis-cli EVAL '(.*?)' 1 lock:report/s.exec(reference)?.[1]);
   const holder = await provider.holderOf('report');
@@ -343,8 +374,9 @@ describe('the gap for processes of version 0.1.0', () => {
   async function beforeGap(whileHeld?: () => Promise<unknown>) {
     const open = () => openProvider('ioredis', redis.url, ONLY_WOKEN);
     const network = await closedAfterTest(startProxy(redis));
+    const timing = { ...ONLY_WOKEN.timing, gapEveryMs: 1 };
     const lease = await waitFor(
-      await openProvider('ioredis', network.url, { ...ONLY_WOKEN, maxConnections: 0 }),
+      await openProvider('ioredis', network.url, { ...ONLY_WOKEN, timing, maxConnections: 0 }),
     ).lease;
     const waiters = [];
     for (const count of [1, 2]) {
@@ -352,14 +384,27 @@ describe('the gap for processes of version 0.1.0', () => {
       await untilListening(redis, count);
     }
     await whileHeld?.();
-    const now = performance.now.bind(performance);
-    const clock = jest.spyOn(performance, 'now').mockImplementation(() => now() + 500);
     network.holdBack('replies');
     const releasing = lease.release();
-    clock.mockRestore();
     await untilEmpty();
     return { waiters, newcomer: await open(), endGap: () => (network.letThrough(), releasing) };
   }
+
+  test('it comes however short the turns are', async () => {
+    const open = () => openProvider('ioredis', redis.url, { ttlMs: 600_000, timing: { gapEveryMs: 50 } });
+    const [old, ...providers] = [await open(), await open(), await open(), await open(), await open()];
+    // Each holder passes the key on at once, so its own clock sees no time pass.
+    const clock = jest.spyOn(performance, 'now').mockReturnValue(performance.now());
+    afterThisTest(() => clock.mockRestore());
+    const controller = new AbortController();
+    let turns = 0;
+    const loops = providers.map(async (provider) => {
+      for (; ; turns++) await (await provider.acquire('key', controller)).release();
+    });
+    afterThisTest(() => (controller.abort(), Promise.allSettled(loops)));
+    await eventually(() => turns > 20);
+    await eventually(async () => (await old.holderOf('key')) === undefined);
+  });
 
   test('if nobody uses it, the queue goes on in its order', async () => {
     const { waiters, endGap } = await beforeGap();

@@ -2,7 +2,7 @@ import { ignore } from '../../core/thenable.js';
 import { answerWithin, type Lease } from '../../locking/provider.js';
 import type { Gaps } from './gaps.js';
 import type { Owner } from './owner.js';
-import { CLOSE_GAP, EXPIRE, FREE, OPEN_GAP, RENEW } from './scripts.js';
+import { CLOSE_GAP, EXPIRE, FREE, RENEW } from './scripts.js';
 
 /** How an owner got its key. */
 export interface Grant {
@@ -18,6 +18,8 @@ export class RedisLease implements Lease {
   readonly token: bigint;
   /** After `releaseAfter` it is false, since the key must stay taken. */
   isPassedOn = false;
+  /** Redis's clock at the grant. A number holds it exactly until the year 2255. */
+  private readonly microseconds: number;
   private isReleased = false;
   private loss: Error | undefined;
   private listener: ((cause: unknown) => void) | undefined;
@@ -34,7 +36,8 @@ export class RedisLease implements Lease {
     private readonly gaps: Gaps,
     { time, sentAt, hasWaited }: Grant,
   ) {
-    this.token = BigInt(String(time[0])) * 1_000_000n + BigInt(String(time[1]));
+    this.microseconds = Number(time[0]) * 1e6 + Number(time[1]);
+    this.token = BigInt(this.microseconds);
     this.hasWaited = hasWaited;
     this.confirmedAt = sentAt;
     this.scheduleRenewal(sentAt);
@@ -65,12 +68,17 @@ export class RedisLease implements Lease {
     this.isPassedOn = true;
     const { owner, gaps } = this;
     const heldMs = performance.now() - this.startedAt;
-    const isGapDue = gaps.isDue(this.token, heldMs);
-    if (isGapDue && this.hasWaited) return this.releaseWithGap(heldMs);
+    const grantedAt = Math.floor(this.microseconds / 1000);
+    const gapAt = gaps.dueAfter(grantedAt);
     // A key that was free at the start most likely has no queue, and the short script will do.
-    const isFreed = !this.hasWaited && Number(await owner.replyTo(owner.send(FREE))) === 1;
-    if (!isFreed) this.checkWasHeld(await owner.replyTo(owner.leave()));
-    else if (isGapDue) void gaps.start(owner.key, heldMs);
+    if (!this.hasWaited && Number(await owner.replyTo(owner.send(FREE))) === 1) {
+      if (grantedAt + heldMs >= gapAt) void gaps.start(owner.key, heldMs);
+      return;
+    }
+    // Redis decides: `heldMs` leaves out the hand-over, which is all of a short turn.
+    const reply = await owner.replyTo(this.hasWaited ? owner.leave(gapAt) : owner.leave());
+    if (Array.isArray(reply)) await this.keepQueueDuringGap(String(reply[0]), heldMs);
+    else this.checkWasHeld(reply);
   }
 
   /** A command that got no answer isn't undone here: the key must stay taken, and it will expire. */
@@ -81,12 +89,9 @@ export class RedisLease implements Lease {
   }
 
   /** The key must be absent for a process of version 0.1.0 to take it, so its queue is kept here meanwhile. */
-  private async releaseWithGap(heldMs: number): Promise<void> {
+  private async keepQueueDuringGap(queue: string, heldMs: number): Promise<void> {
     const { owner } = this;
-    const reply = await owner.replyTo(owner.send(OPEN_GAP));
-    if (!Array.isArray(reply)) return this.checkWasHeld(reply);
     const gap = this.gaps.start(owner.key, heldMs);
-    const queue = String(reply[0]);
     if (queue === '') return;
     await gap;
     await owner.replyTo(owner.send(CLOSE_GAP, owner.settings.client.isCluster, queue));
@@ -122,7 +127,8 @@ export class RedisLease implements Lease {
   /** It needs no time limit: however late a confirmation comes, it is true of the time when it was sent. */
   private async renew(): Promise<void> {
     const sentAt = performance.now();
-    const isRenewed = Number(await this.owner.send(RENEW, this.owner.settings.ttlMs)) === 1;
+    const { ttlMs, name } = this.owner.settings;
+    const isRenewed = Number(await this.owner.send(RENEW, ttlMs, name)) === 1;
     if (isRenewed) this.confirmedAt = Math.max(this.confirmedAt, sentAt);
     else if (!this.isReleased) this.lose('Redis no longer had it at a renewal.');
   }

@@ -8,6 +8,8 @@ import { LEAVE } from './scripts.js';
 /** What all owners of one provider share. */
 export interface Settings {
   readonly client: Client;
+  /** This process, as `HOST:PID`. */
+  readonly name: string;
   readonly ttlMs: number;
   /** While the server is down, both libraries keep a command in an offline queue rather than fail it. */
   readonly commandMs: number;
@@ -41,9 +43,9 @@ export class Owner {
     }
   }
 
-  /** Gives up the key, or its place in the queue. */
-  leave(): Promise<unknown> {
-    return this.send(LEAVE, this.settings.client.isCluster);
+  /** Gives up the key, or its place in the queue. From `gapAt` on, the key is left free instead of passed on. */
+  leave(gapAt = Number.MAX_SAFE_INTEGER): Promise<unknown> {
+    return this.send(LEAVE, this.settings.client.isCluster, gapAt);
   }
 
   /**

@@ -3,7 +3,7 @@ import { answerWithin, type Lease, type LockProvider } from '../../locking/provi
 import { adapt, type RedisClient } from './client.js';
 import { Gaps } from './gaps.js';
 import { RedisLease } from './lease.js';
-import { describeOwner } from './owner-id.js';
+import { describeHolder, processName } from './owner-id.js';
 import { Owner, type Settings } from './owner.js';
 import { READ_HOLDER, TRY } from './scripts.js';
 import { Subscriber } from './subscriber.js';
@@ -22,7 +22,7 @@ export class RedisLocks implements LockProvider {
   private readonly settings: Settings;
   private readonly prefix: string;
   private readonly subscriber: Subscriber;
-  private readonly gaps = new Gaps();
+  private readonly gaps: Gaps;
   private readonly polling = new Set<Waiter>();
 
   constructor(
@@ -35,7 +35,11 @@ export class RedisLocks implements LockProvider {
       /** How many connections it may open for waiting. It never needs more than one. With 0, waiters poll. @default 1 */
       readonly maxConnections?: number;
       /** @internal */
-      readonly timing?: { readonly commandMs?: number; readonly checkMs?: number };
+      readonly timing?: {
+        readonly commandMs?: number;
+        readonly checkMs?: number;
+        readonly gapEveryMs?: number;
+      };
     } = {},
   ) {
     const where = 'new RedisLocks';
@@ -51,7 +55,9 @@ export class RedisLocks implements LockProvider {
     checkCount(where, 'ttlMs', ttlMs, 1);
     checkType(where, 'prefix', prefix, 'string');
     checkCount(where, 'maxConnections', maxConnections);
-    this.settings = { client: adapt(where, client), ttlMs, commandMs: 2000, checkMs: 1000, ...timing };
+    const { commandMs = 2000, checkMs = 1000, gapEveryMs = 500 } = timing ?? {};
+    this.settings = { client: adapt(where, client), name: processName(), ttlMs, commandMs, checkMs };
+    this.gaps = new Gaps(gapEveryMs);
     this.prefix = prefix;
     this.subscriber = new Subscriber(this.settings);
     if (maxConnections === 0) this.subscriber.suspend(Infinity);
@@ -75,11 +81,11 @@ export class RedisLocks implements LockProvider {
     return subscriber.during(() => new Waiter(owner, subscriber, this.gaps, this.polling).wait(signal));
   }
 
-  /** Gives the holder's IPv4 address and process id, such as `10.0.3.17, process 42`. */
+  /** Gives the holder as `web-1, process 42`. One that took a free key a moment ago has its IPv4 address for a name. */
   async holderOf(key: string): Promise<string | undefined> {
     const { client, commandMs } = this.settings;
     const holder = await answerWithin(commandMs, 'Redis', client.run(READ_HOLDER, this.prefix + key, []));
-    return describeOwner(String(holder));
+    return describeHolder(String(holder));
   }
 
   /** Closes the provider's own connection for good, so waiters poll from then on. Your client and held locks stay. */

@@ -1,7 +1,7 @@
 /**
  * The Lua scripts, and so the stored format, which docs/redis-locks.md describes.
  *
- * A lock is one string. Its first line is the holder's id, and each further line is a waiter. With the queue in the
+ * A lock is one string. Its first line is the holder, and each further line is a waiter. With the queue in the
  * lock's own key, nothing can take the key ahead of a waiter, and a cluster has no second key to place.
  *
  * KEYS[1] is the lock and ARGV[1] an owner's id. ioredis sends a command again if its reply was lost, so each
@@ -12,18 +12,25 @@ export const CHANNEL_PREFIX = 'lock-waiter:';
 /** In place of a channel's id, for a waiter that polls. */
 export const NO_CHANNEL = '-';
 
-const OWNS = `(redis.call('GET',KEYS[1]) or ''):sub(1,36)==ARGV[1]`;
+const VALUE = `(redis.call('GET',KEYS[1]) or '')`;
 
 /** ARGV[2] is the TTL. Gives Redis's time, or 0 if the key is busy. */
-export const TRY = `if redis.call('SET',KEYS[1],ARGV[1],'NX','PX',ARGV[2]) or ${OWNS} then return redis.call('TIME') end return 0`;
+export const TRY = `if redis.call('SET',KEYS[1],ARGV[1],'NX','PX',ARGV[2]) or ${VALUE}:sub(1,36)==ARGV[1] then return redis.call('TIME') end return 0`;
 
-/** ARGV[2] is the TTL. Gives 0 if the key is another's. */
-export const RENEW = `if ${OWNS} then return redis.call('PEXPIRE',KEYS[1],ARGV[2]) end return 0`;
+/**
+ * ARGV[2] is the TTL, and ARGV[3] the holder's name, which it adds if it is missing. Gives 0 if the key is another's.
+ * `PEXPIRE` goes first, since a Redis that is out of memory lets a script go on writing only once it has written.
+ */
+export const RENEW = `local value = ${VALUE}
+if value:sub(1, 36) ~= ARGV[1] then return 0 end
+redis.call('PEXPIRE', KEYS[1], ARGV[2])
+if value:sub(37, 37) ~= ' ' then redis.call('SET', KEYS[1], ARGV[1] .. ' ' .. ARGV[3] .. value:sub(37), 'PX', ARGV[2]) end
+return 1`;
 
 /** Gives 1 if it freed the key, and 0 if `LEAVE` is needed. Redis hashes a script's text at each call, so this is short. */
-export const FREE = `if redis.call('GET',KEYS[1])==ARGV[1] then return redis.call('DEL',KEYS[1]) end return 0`;
+export const FREE = String.raw`if ${VALUE}:match('^(%S+)[^\n]*$')==ARGV[1] then return redis.call('DEL',KEYS[1]) end return 0`;
 
-export const READ_HOLDER = `return (redis.call('GET',KEYS[1]) or ''):sub(1,36)`;
+export const READ_HOLDER = String.raw`return ${VALUE}:sub(1,300):match('[^\n]*')`;
 
 /** ARGV[1] is a channel. It fails unless this user may do all that waking a waiter needs. */
 export const PROBE = `redis.call('PUBSUB','NUMSUB',ARGV[1]) return redis.call('PUBLISH',ARGV[1],'')`;
@@ -43,13 +50,14 @@ local function split(text)
   for line in text:gmatch('[^\n]+') do lines[#lines + 1] = line end
   return lines
 end
-local waiters = split(hasQueue and value:sub(38) or '')
+local waiters = split(hasQueue and value or '')
+local holderLine = table.remove(waiters, 1)
 local function placeOf(owner)
   for place, line in ipairs(waiters) do if line:sub(1, 36) == owner then return place end end
 end
-local function save(owner, ttl)
+local function save(firstLine, ttl)
   local queue = #waiters > 0 and '\n' .. table.concat(waiters, '\n') or ''
-  redis.call('SET', key, owner .. queue, 'PX', ttl or math.max(1, redis.call('PTTL', key)))
+  redis.call('SET', key, firstLine .. queue, 'PX', ttl or math.max(1, redis.call('PTTL', key)))
 end
 local function clock()
   local time = redis.call('TIME')
@@ -71,14 +79,14 @@ const HAND_OVER = `${WAKE}
 local function handOver()
   while #waiters > 0 do
     local line, now, time = table.remove(waiters, 1), clock()
-    local owner, channel, ttl, sentAt, staleAt = line:match('(%S+) (%S+) (%d+) (%d+) (%d+)')
+    local owner, channel, ttl, sentAt, staleAt, name = line:match('(%S+) (%S+) (%d+) (%d+) (%d+) (%S+)')
     if owner and tonumber(staleAt) > now then
       local listeners = channel ~= '${NO_CHANNEL}' and redis.pcall('PUBSUB', 'NUMSUB', '${CHANNEL_PREFIX}' .. channel)[2]
       if listeners and listeners > 0 then
-        save(owner, ttl)
+        save(owner .. ' ' .. name, ttl)
         return wake(line, ' ' .. sentAt .. ' ' .. time[1] .. ' ' .. time[2])
       elseif not listeners or ARGV[2] == 'true' then
-        save(owner, staleAt - now)
+        save(owner .. ' ' .. name, staleAt - now)
         return wake(line)
       end
     end
@@ -88,35 +96,38 @@ end`;
 
 /**
  * Takes the key, or takes or keeps a place in its queue. ARGV[2] is the TTL, ARGV[3] the waiter's channel, ARGV[4]
- * its own clock, and ARGV[5] how long its place lasts. Without the right to `PTTL`, it can only find the key busy.
+ * its own clock, ARGV[5] how long its place lasts, and ARGV[6] its name. Without the right to `PTTL`, it can only find
+ * the key busy.
  */
 export const CHECK = `${QUEUE}
 local now, time = clock()
 if not value or holder == id then
-  save(id, ARGV[2])
+  save(id .. ' ' .. ARGV[6], ARGV[2])
   return {value and 'claimed' or 'taken', time[1], time[2]}
 end
 local ttl = hasQueue and redis.pcall('PTTL', key)
 if type(ttl) ~= 'number' or ttl < 0 then return {'busy'} end
 local place = placeOf(id) or #waiters + 1
-waiters[place] = table.concat({id, ARGV[3], ARGV[2], ARGV[4], string.format('%.0f', now + ARGV[5])}, ' ')
-save(holder)
+waiters[place] = table.concat({id, ARGV[3], ARGV[2], ARGV[4], string.format('%.0f', now + ARGV[5]), ARGV[6]}, ' ')
+save(holderLine)
 return {'queued', ttl, place}`;
 
 /**
  * Gives up the key, which passes to the first waiter, or else a place in the queue. Gives 1 if it held the key.
- * It deletes first, since a Redis that is out of memory lets a script go on writing only once it has written.
+ * From the time ARGV[3] on, it leaves the key free instead, and gives the queue in an array.
+ * It deletes first, for a Redis that is out of memory.
  */
-export const LEAVE = `${QUEUE}${HAND_OVER}
+export const LEAVE = String.raw`${QUEUE}${HAND_OVER}
 if holder == id then
   redis.call('DEL', key)
+  if clock() >= tonumber(ARGV[3]) then return {table.concat(waiters, '\n')} end
   handOver()
   return 1
 end
 local place = placeOf(id)
 if place then
   table.remove(waiters, place)
-  save(holder)
+  save(holderLine)
 end
 return 0`;
 
@@ -126,12 +137,6 @@ if holder ~= id then return 0 end
 redis.call('PEXPIRE', key, ARGV[2])
 for _, line in ipairs(waiters) do wake(line) end
 return 1`;
-
-/** Deletes the key, queue and all. Gives the queue in an array, or 0 if the key is another's. */
-export const OPEN_GAP = `local value = redis.call('GET', KEYS[1]) or ''
-if value:sub(1, 36) ~= ARGV[1] then return 0 end
-redis.call('DEL', KEYS[1])
-return {value:sub(38)}`;
 
 /**
  * Puts the queue ARGV[3] back, ahead of any waiter that came meanwhile. A waiter that polls is left to come back by
@@ -152,5 +157,5 @@ for i = #earlier, 1, -1 do
     table.insert(waiters, 1, earlier[i])
   end
 end
-if value then save(holder) else handOver() end
+if value then save(holderLine) else handOver() end
 return 0`;

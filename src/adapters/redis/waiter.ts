@@ -53,11 +53,11 @@ export class Waiter {
 
   private async checkAndSleep(): Promise<Grant | undefined> {
     const { owner, subscriber } = this;
-    const { ttlMs, checkMs } = owner.settings;
+    const { ttlMs, checkMs, name } = owner.settings;
     const channel = subscriber.channel(owner.key);
     const sentAt = Math.floor(performance.now());
     this.isWoken = false;
-    const check = owner.send(CHECK, ttlMs, channel ?? NO_CHANNEL, sentAt, this.staleMs());
+    const check = owner.send(CHECK, ttlMs, channel ?? NO_CHANNEL, sentAt, this.staleMs(), name);
     const [outcome, ...details] = ((await owner.replyTo(check)) as unknown[]).map(String);
 
     // The key was handed over and no message came, so the connection may be dead without knowing it.
