@@ -7,7 +7,10 @@ const [job, url] = process.argv.slice(2);
 const pool = new Pool({ connectionString: url });
 
 async function waitInTurn() {
-  const provider = new PostgresLocks(pool, { maxConnections: 1, limits: { silenceMs: 800 } });
+  const provider = new PostgresLocks(pool, {
+    maxConnections: 1,
+    limits: { heartbeatMs: 50, silenceMs: 800 },
+  });
   const lease = await provider.acquire('key', { signal: new AbortController().signal });
   console.log('holding');
   await once(process.stdin.resume(), 'end');

@@ -7,7 +7,7 @@ import os from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type * as current from 'context-decorators';
-import type { Lease } from 'context-decorators';
+import { lock, LockLostError, within, type Lease } from 'context-decorators';
 import { PostgresLocks } from 'context-decorators/postgres';
 import { Client, Pool, type PoolConfig } from 'pg';
 import { blockEventLoop } from '../../locking/contract-tools.js';
@@ -158,8 +158,8 @@ describe.each(['PostgreSQL', 'PgBouncer'] as const)('waiting on %s', (server) =>
   });
 
   test('a holder that stalls right after its wait keeps the key', async () => {
-    const lease = await waitFor(newProcess({ silenceMs: 500 }));
-    blockEventLoop(600);
+    const lease = await waitFor(newProcess({ heartbeatMs: 20, silenceMs: 500 }));
+    blockEventLoop(700);
     await expect(lease.confirm?.()).resolves.toBeUndefined();
   });
 
@@ -277,7 +277,7 @@ describe('a wait', () => {
   test("that was long gives no lease until the server has heard that it's accepted", async () => {
     const network = await closedAfterTest(startProxy(postgres));
     const holder = await take(newLocks());
-    const limits = { checkMs: 60_000, silenceMs: 500 };
+    const limits = { checkMs: 60_000, heartbeatMs: 200, silenceMs: 500 };
     const turn = waitFor(newLocks({ connectionString: network.url }, { limits }));
     await reaches(WAITERS, 1);
     await admin.query('SELECT pg_sleep(0.11)');
@@ -285,6 +285,29 @@ describe('a wait', () => {
     await holder.release();
     await expect(turn).rejects.toThrow("PostgreSQL didn't answer");
     await reaches(LOCKS, 0);
+  });
+
+  test('whose acceptance is lost on the way learns of it before the server passes the key on', async () => {
+    // A proxy holds back one direction, and a cut network both.
+    const wayBack = await closedAfterTest(startProxy(postgres));
+    const network = await closedAfterTest(
+      startProxy({ ...wayBack, port: Number(new URL(wayBack.url).port) }),
+    );
+    const holder = await take(newLocks());
+    // On a clock that stands still every wait is short, so the lease is given without a further round trip.
+    const now = jest.spyOn(performance, 'now').mockReturnValue(performance.now());
+    afterThisTest(() => now.mockRestore());
+    const limits = { checkMs: 60_000, heartbeatMs: 600, silenceMs: 800 };
+    const turn = waitFor(newLocks({ connectionString: network.url }, { limits }));
+    await reaches(WAITERS, 1);
+    const next = waitFor(newLocks());
+    await reaches(WAITERS, 2);
+    network.holdBack('requests');
+    await holder.release();
+    const lease = await turn;
+    wayBack.holdBack('replies');
+    await next;
+    expect(lease.signal?.aborted).toBe(true);
   });
 
   test('rejects when the server is gone', async () => {
@@ -325,6 +348,13 @@ describe('a lease', () => {
     const confirming = lease.confirm?.();
     network.letThrough();
     await expect(confirming).rejects.toMatchObject({ code: '57P01' });
+  });
+
+  test('that is copied, as a wrapping provider may do, still tells of its loss', async () => {
+    const provider = newLocks();
+    const wrapping = { tryAcquire: async (key: string) => ({ ...(await take(provider, key)) }) };
+    const call = within(lock('key', { provider: wrapping }), () => provider.close());
+    await expect(call).rejects.toThrow(LockLostError);
   });
 
   test('is found by the query in the docs, with its waiters', async () => {

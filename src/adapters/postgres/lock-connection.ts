@@ -30,7 +30,7 @@ const INTRODUCTION = `SELECT pg_backend_pid(), current_setting('server_version_n
     ('{pg_lock_status,pg_blocking_pids,pg_stat_get_activity,pg_stat_clear_snapshot}'))`;
 
 export interface TimeLimits {
-  /** For an answer from the server, and for a waiter to accept the lock that it was granted. */
+  /** For an answer from the server. */
   readonly silenceMs: number;
   /** Between two statements while a lock is held: a dropped connection gives no error until it is used. */
   readonly heartbeatMs: number;
@@ -130,12 +130,14 @@ export class LockConnection {
    * paused when its turn comes would hold up all behind it, so the server ends the session unless it hears from us.
    */
   async block(expression: string): Promise<void> {
-    const { silenceMs } = this.limits;
+    const { heartbeatMs, silenceMs } = this.limits;
+    // If the network is cut just then, our heartbeat must find out before the server passes the lock on.
+    const acceptMs = Math.ceil(heartbeatMs + 1.2 * silenceMs);
     if ((await this.server).isPooled) this.backend = await this.select('pg_backend_pid()');
     const startedAt = performance.now();
     this.isBlocked = true;
     await Promise.all([
-      this.select(`set_config('${IDLE_LIMIT}', '${silenceMs}', true)`),
+      this.select(`set_config('${IDLE_LIMIT}', '${acceptMs}', true)`),
       this.select(expression),
     ]);
     // Any message stops the server's timer until the next statement, and this one costs no round trip.

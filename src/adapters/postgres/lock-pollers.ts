@@ -73,21 +73,22 @@ export class Pollers {
   }
 
   /**
-   * Gives a lease whose release looks for pollers, once in a while and in the same statement.
+   * Has the release of `lease` look for pollers, once in a while and in the same statement.
    *
    * @param canSee Whether pollers would show. If not, it assumes one.
    */
   watch(id: bigint, lease: Lease, session: LockSession, streak: Streak, canSee: boolean): Lease {
-    const release = async (): Promise<void> => {
+    const unlock = lease.release.bind(lease);
+    lease.release = async (): Promise<void> => {
       const isDue = performance.now() - streak.since > STREAK_MS;
       if (isDue) streak.since = performance.now();
-      const released = lease.release();
+      const released = unlock();
       const polls = canSee && (isDue || streak.isPolled) ? this.sharedPolls(session) : undefined;
       await released;
       streak.isPolled = polls ? isPolledIn(await polls, id) : isDue;
       this.remember(id, streak);
     };
-    return { ...lease, release };
+    return lease;
   }
 
   private sharedPolls(session: LockSession): Promise<string> {

@@ -3,12 +3,13 @@ import { ignore } from '../../core/thenable.js';
 import { SilenceError, type Lease } from '../../locking/provider.js';
 import { LockConnection, type TimeLimits } from './lock-connection.js';
 import { lockCall, POLL_MARK } from './lock-format.js';
+import { SessionLease } from './lock-lease.js';
 
 /** The advisory locks on one connection. They are lost when it ends, and it is closed when it is unused. */
 export class LockSession {
   readonly connection: LockConnection;
   /** The ids that are held or being asked for. PostgreSQL would grant a session the same id twice. */
-  private readonly claims = new Map<bigint, AbortController>();
+  private readonly claims = new Map<bigint, SessionLease | undefined>();
   private readonly tries = new Map<bigint, Promise<string>>();
   /** Each claim is a user, and so is the work of {@link LockSession.keepOpenFor}. */
   private users = 0;
@@ -23,7 +24,7 @@ export class LockSession {
       hasClaims: () => this.claims.size > 0,
       onClose: (reason) => {
         clearTimeout(this.timer);
-        for (const claim of this.claims.values()) claim.abort(reason);
+        for (const lease of this.claims.values()) lease?.lose(reason);
         this.claims.clear();
       },
     });
@@ -74,31 +75,34 @@ export class LockSession {
   }
 
   private claim(id: bigint): Lease {
-    const claim = new AbortController();
-    this.claims.set(id, claim);
+    const lease: SessionLease = new SessionLease(
+      () => this.unlock(id, lease),
+      () => this.confirm(id, lease),
+    );
+    this.claims.set(id, lease);
     this.addUsers(1);
-    return {
-      signal: claim.signal,
-      release: () => this.unlock(id, claim),
-      // A lock lasts as long as its session, so any answer proves it.
-      confirm: async () => {
-        await this.select('1');
-        if (this.claims.get(id) !== claim) throw new Error('The lock is no longer held.');
-      },
-    };
+    return lease;
+  }
+
+  /** A lock lasts as long as its session, so any answer proves it. */
+  private async confirm(id: bigint, lease: SessionLease): Promise<void> {
+    await this.select('1');
+    if (this.claims.get(id) !== lease) throw new Error('The lock is no longer held.');
   }
 
   /** Any failure closes the connection, which frees the lock. */
-  private async unlock(id: bigint, claim: AbortController): Promise<void> {
-    if (this.claims.get(id) !== claim) return;
+  private async unlock(id: bigint, lease: SessionLease): Promise<void> {
+    if (this.claims.get(id) !== lease) return;
     // The id stays claimed, but from here on a silent server is a failed release and no lost lease.
-    this.claims.set(id, new AbortController());
-    const wasHeld = await this.connection.select(`${lockCall('unlock', id)}::int`).catch((error: unknown) => {
+    this.claims.set(id, undefined);
+    try {
+      const wasHeld = await this.connection.select(`${lockCall('unlock', id)}::int`);
+      if (wasHeld !== '1') lease.lose(new Error('PostgreSQL no longer had the lock at the release.'));
+    } catch (error) {
       if (error instanceof SilenceError) throw error;
       // The connection has ended, perhaps a while ago.
-      claim.abort(error);
-    });
-    if (wasHeld !== '1') claim.abort(new Error('PostgreSQL no longer had the lock at the release.'));
+      lease.lose(error);
+    }
     this.drop(id);
   }
 
