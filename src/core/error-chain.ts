@@ -53,7 +53,8 @@ function walk(from: unknown, seen: WeakSet<object>, found: (error: unknown) => b
   // Its links may have changed since it was seen.
   if (isObject(from)) seen.delete(from);
   for (let links = 0; pending.length > 0; links++) {
-    if (links > MAX_LINKS) throw new RangeError('The error chain has no end.');
+    // `chain` catches this.
+    if (links > MAX_LINKS) throw new RangeError();
     const error = pending.pop();
     if (found(error)) return true;
     if (!isObject(error) || seen.has(error)) continue;

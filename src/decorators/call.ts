@@ -4,24 +4,27 @@ import type { Call } from '../core/protocol.js';
 /** Describes the calls of one method or function. */
 export class CallSite {
   // Reading a function's `name` is slow, and a method is nearly always called on the same class as last time.
-  #lastClass: unknown;
-  #className = '';
+  private lastClass: unknown;
+  private className = '';
 
   constructor(
     readonly name: string,
     readonly isMethod: boolean,
   ) {}
 
+  /** Keep this short: it counts towards what the optimiser will inline of a wrapper. */
   callOf(self: unknown, args: unknown[]): Call {
     if (this.isMethod) {
       const receiverClass =
         typeof self === 'function' ? self : (self as object | null | undefined)?.constructor;
-      if (receiverClass !== this.#lastClass) {
-        this.#lastClass = receiverClass;
-        this.#className = functionName(receiverClass);
-      }
+      if (receiverClass !== this.lastClass) this.remember(receiverClass);
     }
-    return { self, args, name: this.name, className: this.#className };
+    return { self, args, name: this.name, className: this.className };
+  }
+
+  private remember(receiverClass: { name: unknown } | undefined): void {
+    this.lastClass = receiverClass;
+    this.className = functionName(receiverClass);
   }
 }
 

@@ -19,8 +19,7 @@ export function refuseOnMethod(where: string, { only, except, inherited }: Selec
 export function selectMethods(where: string, target: Class, { only, except, inherited }: Selection): Methods {
   checkOptional(where, 'inherited', inherited, 'boolean');
   const methods = methodsOf(target.prototype, inherited);
-  const statics = Object.values(Object.getOwnPropertyDescriptors(target));
-  if (methods.size === 0 && statics.some(({ value }) => typeof value === 'function')) {
+  if (methods.size === 0 && methodsOf(target).size > 0) {
     throw new TypeError(
       `${where}: this class declares no instance method. Decorate its static methods one by one.`,
     );
@@ -48,7 +47,8 @@ export function nameOfKey(key: PropertyKey = ''): string {
   return typeof key === 'symbol' ? `[${key.description ?? ''}]` : String(key);
 }
 
-function methodsOf(prototype: object, inherited: boolean | undefined): Methods {
+/** Given a class itself, it gives the static ones. */
+function methodsOf(prototype: object, inherited?: boolean): Methods {
   const base = Object.getPrototypeOf(prototype) as object | null;
   // Each realm has its own `Object.prototype`, and under Jest Node's classes come from another realm.
   const inherits = inherited && base && !Object.hasOwn(base, 'isPrototypeOf');

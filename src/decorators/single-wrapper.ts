@@ -58,6 +58,13 @@ export function singleWrapper(
     return keepsMembers ? standInForPromise(result, returned) : result;
   }
 
+  if (fallback) {
+    return function (...args) {
+      const call = site.callOf(this, args);
+      return inEngine(factory(call), call, undefined, undefined, ...arguments);
+    };
+  }
+
   // The commonest context, a manager that neither waits nor has `around`, runs right here. Keep this function
   // short: it is fast because it fits into its callers.
   return function (...args) {
@@ -65,7 +72,7 @@ export function singleWrapper(
     const context = factory(call) as Manager;
     const enter = (context as Partial<Manager> | undefined)?.enter;
     const exit = (context as Partial<Manager> | undefined)?.exit;
-    if (fallback || typeof enter !== 'function' || typeof exit !== 'function')
+    if (typeof enter !== 'function' || typeof exit !== 'function')
       return inEngine(context, call, undefined, undefined, ...arguments);
     const value = enter.call(context, call);
 

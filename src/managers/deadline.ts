@@ -1,7 +1,8 @@
 import { reused } from '../core/misuse.js';
 import { checkDelay } from '../core/options.js';
-import type { Call, ContextManager } from '../core/protocol.js';
+import type { Call, ContextManager, Failure } from '../core/protocol.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
+import { pointIfDeadline } from '../scope/deadline-stack.js';
 import { currentScope, runInScope } from '../scope/storage.js';
 
 /**
@@ -50,9 +51,10 @@ class Deadline implements ContextManager<AbortSignal> {
     return runInScope(withCancellation(this.cancellation as Cancellation, currentScope()), body);
   }
 
-  exit(): void {
+  exit(failure?: Failure): void {
     clearTimeout(this.timer);
     this.cancellation?.end();
     this.cancellation = undefined;
+    pointIfDeadline(failure?.error);
   }
 }
