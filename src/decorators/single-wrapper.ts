@@ -53,10 +53,7 @@ export function singleWrapper(
     return keepsMembers ? standInForPromise(result, returned) : result;
   }
 
-  function exitLater(manager: Manager, exit: Exit, returned: PromiseLike<unknown>, call: Call): unknown {
-    const result = exitOnceSettled(manager, exit, returned, call);
-    return keepsMembers ? standInForPromise(result, returned) : result;
-  }
+  const exitLater = keepsMembers ? exitAndStandIn : exitOnceSettled;
 
   if (fallback) {
     return function (...args) {
@@ -89,4 +86,8 @@ export function singleWrapper(
       ? exitWithResult(context, exit, result, call)
       : inEngine(context, call, exit, value, ...arguments);
   };
+}
+
+function exitAndStandIn(manager: Manager, exit: Exit, returned: PromiseLike<unknown>, call: Call): unknown {
+  return standInForPromise(exitOnceSettled(manager, exit, returned, call), returned);
 }
