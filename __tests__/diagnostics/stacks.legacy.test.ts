@@ -1,5 +1,5 @@
 /** The errors of locks and of transactions have tests of their own. A deadline's is thrown by all of them. */
-import { deadline, lock, Mutex, within } from 'context-decorators';
+import { currentSignal, deadline, lock, Mutex, within } from 'context-decorators';
 import { Transactions } from 'context-decorators/transactions';
 import { elapse, useFakeClockAndCheckForLeaks } from '../locking/scene.js';
 import { recording } from '../transactions/support/recording.js';
@@ -36,6 +36,8 @@ const cases: Record<string, Case> = {
       await sql.send('uses up the grace period', taking(250));
       await usersCode(() => sql.send('late'));
     }),
+  'a body that throws the reason': (_, usersCode) =>
+    usersCode(() => within(deadline(5), () => sleep(20).then(() => currentSignal()?.throwIfAborted()))),
 };
 
 test.each(Object.keys(cases))('the DeadlineError of %s has the calling code in its stack', async (name) => {

@@ -19,7 +19,7 @@ import {
 } from '../core/engine.js';
 import { isAsyncFunction } from '../core/kinds.js';
 import type { Call } from '../core/protocol.js';
-import { isThenable } from '../core/thenable.js';
+import { isThenable, READY } from '../core/thenable.js';
 import type { Exit } from '../core/unwind.js';
 import type { CallSite } from './call.js';
 import type { Layer } from './layer.js';
@@ -76,7 +76,8 @@ export function singleWrapper(
     let isPlain: boolean;
     let result: unknown;
     try {
-      isPlain = !isThenable(value) && !context.around;
+      // The call of an async method gives a promise in any case.
+      isPlain = (value === READY ? isAsync : !isThenable(value)) && !context.around;
       if (isPlain) result = Reflect.apply(method, this, arguments);
       if (isThenable(result)) return exitLater(context, exit, result, call);
     } catch (error) {
