@@ -15,6 +15,7 @@ export { within } from './core/within.js';
 export { ContextDecorator } from './decorators/context-decorator.js';
 export type { ContextFactory } from './decorators/context-factory.js';
 export { contextManager } from './decorators/context-manager.js';
+export { defineDecorator, type DefinedDecorator } from './decorators/define-decorator.js';
 export type { StoredDecorator } from './decorators/types.js';
 export { withContext } from './decorators/with-context.js';
 export { wrap } from './decorators/wrap.js';
@@ -43,10 +44,8 @@ export {
   LockTimeoutError,
   LockUnavailableError,
 } from './locking/errors.js';
+export { limited } from './locking/limited.js';
 export { fencingToken, lock } from './locking/lock.js';
 export { locked } from './locking/locked.js';
 export type { Lease, LockProvider } from './locking/provider.js';
-export { Mutex, Semaphore } from './locking/semaphore.js';
-export { defineDecorator, type DefinedDecorator } from './decorators/define-decorator.js';
-export { limited } from './locking/limited.js';
-export { ReadWriteLock } from './locking/semaphore.js';
+export { Mutex, ReadWriteLock, Semaphore } from './locking/semaphore.js';
