@@ -144,6 +144,13 @@ describe('a lost lease', () => {
     await expect(call).rejects.toThrow(LockLostError);
   });
 
+  test('is noticed through its signal if the lease has an onLoss of its own', async () => {
+    const controller = new AbortController();
+    const lease = { release() {}, signal: controller.signal, onLoss: () => () => undefined };
+    const call = within(key({ provider: { tryAcquire: async () => lease } }), () => controller.abort());
+    await expect(call).rejects.toThrow(LockLostError);
+  });
+
   test('means nothing once it has been released', async () => {
     const signal = await within(key(), () => currentSignal());
     provider.lose('k');

@@ -13,12 +13,17 @@ export function leaseFrom(lease: unknown, key: string): HeldLease | undefined {
   if (!isObject(lease) || typeof lease.release !== 'function') {
     throw expected('A lock provider', 'it to give a lease or undefined', lease);
   }
-  const signal = lease.onLoss ? undefined : lease.signal;
+  const signal = isBuiltIn(lease) ? undefined : lease.signal;
   if (signal !== undefined && !(isObject(signal) && 'addEventListener' in signal)) {
     promised(() => (lease as unknown as Lease).release(), undefined).catch(ignore);
     throw expected('A lock provider', "its lease's signal to be an AbortSignal", signal);
   }
   return new HeldLease(lease as unknown as Lease, key);
+}
+
+/** Both, since a user's lease may have an `onLoss` of its own, and its signal must still be heard. */
+function isBuiltIn(lease: Partial<Lease>): lease is Required<Lease> {
+  return typeof lease.onLoss === 'function' && typeof lease.confirm === 'function';
 }
 
 /** A lease, watched for its loss. */
@@ -33,7 +38,7 @@ export class HeldLease {
     private readonly key: string,
   ) {
     this.loss = new Cancellation(undefined, () => lookForLoss());
-    const lookForLoss = lease.onLoss?.((cause) => this.lose(cause)) ?? this.listenToSignal();
+    const lookForLoss = isBuiltIn(lease) ? lease.onLoss((cause) => this.lose(cause)) : this.listenToSignal();
   }
 
   get token(): bigint | undefined {
@@ -48,10 +53,8 @@ export class HeldLease {
   /** A lease that the server doesn't vouch for is lost. It never rejects. */
   confirm(): Promise<unknown> | undefined {
     const { lease } = this;
-    return (
-      lease.confirm &&
-      this.answerTo('confirmation', () => lease.confirm?.()).catch((error: unknown) => this.lose(error))
-    );
+    if (typeof lease.confirm !== 'function') return undefined;
+    return this.answerTo('confirmation', () => lease.confirm?.()).catch((error: unknown) => this.lose(error));
   }
 
   /** @param afterMs What is left of a `minHoldMs`. */
@@ -76,7 +79,7 @@ export class HeldLease {
 
   private answerTo(what: string, request: () => unknown): Promise<unknown> {
     const answer = promised(request, undefined);
-    if (this.lease.onLoss) return answer;
+    if (isBuiltIn(this.lease)) return answer;
     const late = (): Error => new Error(`The ${what} of ${lockName(this.key)} got no answer.`);
     return withTimeLimit(answer, REMOTE_WAIT_MS, late);
   }

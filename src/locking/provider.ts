@@ -49,7 +49,7 @@ export interface Lease {
   releaseAfter?(ms: number): PromiseLike<unknown>;
   /**
    * Used in place of `signal`, which costs as much to make as the rest of a locked call. Gives the function that
-   * looks for a loss now. A lease that has it must limit its own waits for the server, which saves a timer too.
+   * looks for a loss now. A lease that has it must have `confirm` too, and limit its own waits for the server.
    * @internal
    */
   onLoss?(listener: (cause: unknown) => void): () => void;
