@@ -1,7 +1,8 @@
 import Bluebird from 'bluebird';
 import { abortOn, currentSignal, fromCallback, lock, within } from 'context-decorators';
 import * as transactions from 'context-decorators/transactions';
-import { mayHaveCommitted, Transactions, type TransactionOptions } from 'context-decorators/transactions';
+import { mayHaveCommitted, Transactions } from 'context-decorators/transactions';
+import type { Driver, TransactionOptions } from 'context-decorators/transactions';
 import { flush, gate } from '../support/gate.js';
 import { boom, fail, failureOf, ignore } from './support/fixture.js';
 import { recording, type Recorder } from './support/recording.js';
@@ -67,6 +68,11 @@ test('readOnly is never ignored by a driver that does not know it', async () => 
   expect(log).toEqual(['begin', 'SET TRANSACTION READ ONLY', 'commit']);
   const bare = new Transactions({ handle: 0, begin: (run) => run(0) });
   await expect(inTx(bare, fail, { readOnly: true })).rejects.toThrow('has no read-only transactions');
+});
+
+test("a driver's own member named router means nothing to us", async () => {
+  const db = new Transactions({ ...recording().driver, router: {} } as Driver<Recorder>);
+  expect(await inTx(db, () => db.current().name)).toBe('transaction');
 });
 
 test('no statement is sent once the driver has ended the transaction under the body', async () => {

@@ -1,5 +1,6 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
+import { pointAtCaller } from '../core/stack.js';
 import { activity, type CallState } from '../scope/activity.js';
 import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
 import { pointIfDeadline } from '../scope/deadline-stack.js';
@@ -11,7 +12,7 @@ import { firstOpen, nearestContext } from './context.js';
 import type { Participant, TransactionContext } from './context.js';
 import { DriverCall } from './driver-call.js';
 import type { Guard } from './driver.js';
-import { AfterCommitError, CommitUnknownError, rolledBack } from './errors.js';
+import { AfterCommitError, CommitUnknownError, PoolExhaustedError, rolledBack } from './errors.js';
 import { runCommitHooks, runRollbackHooks } from './hooks.js';
 import type { TransactionManager } from './manager.js';
 import { noteAbortOutcome } from './may-have-committed.js';
@@ -65,7 +66,8 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
     } catch (error) {
       this.cancellation.end();
       activity.get().transactions.delete(this);
-      throw pointIfDeadline(error);
+      // A timer made either, so its stack has no caller.
+      throw error instanceof PoolExhaustedError ? pointAtCaller(error) : pointIfDeadline(error);
     } finally {
       stopTracking?.();
     }

@@ -4,7 +4,7 @@ import { ignore } from '../core/thenable.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import { waitFor, type StartWait } from '../scope/wait.js';
 import { SET_READ_ONLY } from './defaults.js';
-import type { BeginOptions, Driver, Execute, Guard } from './driver.js';
+import { ROUTER, type BeginOptions, type Driver, type Execute, type Guard } from './driver.js';
 import {
   AfterCommitError,
   CommitUnknownError,
@@ -12,8 +12,6 @@ import {
   TransactionRolledBackError,
 } from './errors.js';
 import type { Outcome, Transaction } from './transaction.js';
-
-const TIMED_OUT = Symbol('timed out');
 
 /** What the callback throws to make the driver roll back. Only the driver sees it. */
 class RollbackRequest extends Error {
@@ -37,11 +35,7 @@ export class DriverCall {
     private readonly method: string,
   ) {}
 
-  async begin(
-    guard: Guard,
-    readOnly: boolean | undefined,
-    cancellation: Cancellation | undefined,
-  ): Promise<void> {
+  begin(guard: Guard, readOnly: boolean | undefined, cancellation: Cancellation | undefined): Promise<void> {
     const { maxWaitMs } = this.transaction.connection;
     const start: StartWait<undefined> = (resolve, reject) => {
       // Through a promise, since a driver may call back at once and a wait must not end before it has begun.
@@ -50,15 +44,11 @@ export class DriverCall {
       }).then(resolve, reject);
       return () => this.abandon();
     };
-    try {
-      await waitFor(start, maxWaitMs, () => TIMED_OUT, cancellation);
-    } catch (error) {
-      if (error !== TIMED_OUT) throw error;
-      // Made here and not by the timer, so that its stack has the caller.
-      throw new PoolExhaustedError(
+    const timedOut = (): Error =>
+      new PoolExhaustedError(
         `${this.method}: got no connection within ${maxWaitMs} ms (maxWaitMs). The pool is exhausted, or the database doesn't answer.`,
       );
-    }
+    return waitFor(start, maxWaitMs, timedOut, cancellation);
   }
 
   /** Commits or rolls back, and tells how that went. */
@@ -105,7 +95,7 @@ export class DriverCall {
         if (this.isAbandoned) throw new RollbackRequest();
         connection.interrupts = interrupts;
       },
-      setRoute: this.driver.router && ((target) => void (connection.route = target)),
+      setRoute: this.driver[ROUTER] && ((target) => void (connection.route = target)),
     };
   }
 

@@ -35,7 +35,10 @@ export interface BeginOptions {
    * connection back.
    */
   readonly onConnect?: ((interrupts: Interrupts) => void) | undefined;
-  /** Tells the driver's `router` where this transaction's statements go. */
+  /**
+   * Tells the driver's router where this transaction's statements go.
+   * @internal
+   */
   readonly setRoute?: ((target: unknown) => void) | undefined;
   /**
    * The `Transaction` that is beginning. By it a sandbox tells which work runs inside this one.
@@ -92,6 +95,15 @@ export interface Driver<Handle> {
   readonly beginsReadOnly?: boolean | undefined;
   /** How the database behaves. Each rule that is left out has its default, from defaults.ts. */
   readonly rules?: Partial<DatabaseRules> | undefined;
-  /** Set by the built-in drivers whose handle follows the current transaction. A wrapper must pass it on. */
-  readonly router?: object | undefined;
+  /**
+   * Set by the built-in drivers whose handle follows the current transaction. A spread passes it on.
+   * @internal
+   */
+  readonly [ROUTER]?: object | undefined;
 }
+
+/**
+ * A symbol, since a user's driver may have members of any name.
+ * @internal
+ */
+export const ROUTER = Symbol.for('context-decorators.router');

@@ -1,7 +1,7 @@
 import { pointAtCaller } from '../core/stack.js';
 import type { TransactionContext } from './context.js';
 import { DEFAULT_RULES } from './defaults.js';
-import type { DatabaseRules, Driver } from './driver.js';
+import { ROUTER, type DatabaseRules, type Driver } from './driver.js';
 import { PoolExhaustedError } from './errors.js';
 import type { Transaction } from './transaction.js';
 
@@ -19,14 +19,14 @@ export class TransactionManager {
     readonly driver: Driver<unknown>,
     readonly maxWaitMs: number,
   ) {
-    this.key = driver.router ?? this;
+    this.key = driver[ROUTER] ?? this;
     const stated = Object.entries<unknown>(driver.rules ?? {}).filter(([, rule]) => rule !== undefined);
     this.rules = { ...DEFAULT_RULES, ...Object.fromEntries(stated) };
   }
 
   /** A routed driver has one handle, also in a transaction that another driver on its router began. */
   handleIn(transaction: Transaction | undefined): unknown {
-    return (transaction && !this.driver.router ? transaction.connection : this.driver).handle;
+    return (transaction && !this.driver[ROUTER] ? transaction.connection : this.driver).handle;
   }
 
   /**

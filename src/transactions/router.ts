@@ -1,7 +1,7 @@
 /** For drivers whose handle, and all that is made from it, runs in the transaction that is current at each use. */
 import { currentScope, runInScope } from '../scope/storage.js';
 import { contextForWork, currentContext } from './context.js';
-import type { Driver } from './driver.js';
+import { ROUTER, type Driver } from './driver.js';
 import { DEFAULT_MAX_WAIT_MS, TransactionManager } from './manager.js';
 import type { TransactionOptions } from './options.js';
 import { participate } from './propagation.js';
@@ -84,7 +84,7 @@ export function routed<Target, Handle>(
   const handle = makeHandle(router);
   const driver: Driver<Handle> = {
     handle,
-    router,
+    [ROUTER]: router,
     rules: inner.rules,
     beginsReadOnly: inner.beginsReadOnly,
     get maxConnections() {
@@ -103,6 +103,10 @@ export function routed<Target, Handle>(
   };
   router.manager = new TransactionManager(driver, DEFAULT_MAX_WAIT_MS);
   return driver;
+}
+
+export function routerOf(driver: Driver<unknown>): Router<unknown> | undefined {
+  return driver[ROUTER] as Router<unknown> | undefined;
 }
 
 /** The same routed driver and transactions, with another of the user's objects as the handle. */

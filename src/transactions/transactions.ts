@@ -11,7 +11,7 @@ import { runRollbackHooks } from './hooks.js';
 import { DEFAULT_MAX_WAIT_MS, TransactionManager } from './manager.js';
 import { checkTransactionOptions, TRANSACTION_OPTIONS, type TransactionOptions } from './options.js';
 import { forwarding } from './proxy.js';
-import type { Router } from './router.js';
+import { routerOf } from './router.js';
 import type { Transaction } from './transaction.js';
 
 /**
@@ -45,7 +45,8 @@ export class Transactions<Handle = unknown> {
     checkDelay(where, 'maxWaitMs', maxWaitMs, 1);
     expectScopes();
     this.manager = new TransactionManager(driver, maxWaitMs);
-    if (driver.router) (driver.router as Router<unknown>).manager = this.manager;
+    const router = routerOf(driver);
+    if (router) router.manager = this.manager;
   }
 
   /** Whether the calling code is inside a transaction that has not ended. */

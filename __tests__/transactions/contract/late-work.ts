@@ -1,4 +1,5 @@
 import { detached } from 'context-decorators';
+import { routerOf } from '../../../src/transactions/router.js';
 import { gate } from '../../support/gate.js';
 import { boom, codesOf, fail, failureOf, ignore } from '../support/fixture.js';
 import type { Contract } from './harness.js';
@@ -29,7 +30,7 @@ export function lateWork({ subject, scenario, scenarioIf, is, hasSavepoints }: C
       await expect(current.run()).rejects.toThrow(/outlived its transaction.*detached\(\)/);
       expect(await codesOf(held.run())).toEqual(ENDED);
       // A routed handle belongs to no one transaction.
-      if (library.driver.router) return expect(await rows()).toEqual([]);
+      if (routerOf(library.driver)) return expect(await rows()).toEqual([]);
       expect(await codesOf(library.insert(handle, 'outside'))).toEqual(ENDED);
       await tx(async () => expect(await codesOf(library.insert(handle, 'in another'))).toEqual(ENDED));
       expect(await rows()).toEqual([]);

@@ -2,9 +2,10 @@ import { isObject } from '../../core/thenable.js';
 import { causesOf, hasCode } from '../../transactions/causes.js';
 import { DEFAULT_RULES } from '../../transactions/defaults.js';
 import type { BeginOptions, DatabaseRules } from '../../transactions/driver.js';
-import { CommitUnknownError } from '../../transactions/errors.js';
+import type { CommitUnknownError } from '../../transactions/errors.js';
 import { findStatement, skipEscapedString, skipMatch, skipPast } from '../../transactions/sql-reader.js';
 import type { Syntax } from '../../transactions/sql-reader.js';
+import { earlyCommitError } from './errors.js';
 
 const SERVER_STATUS_IN_TRANS = 1;
 const DEADLOCK = 1213;
@@ -44,11 +45,7 @@ export function earlyCommitIn(result: unknown): CommitUnknownError | undefined {
   const header: unknown = Array.isArray(result) ? result.at(-1) : result;
   if (!isObject(header) || !('fieldCount' in header) || typeof header.serverStatus !== 'number')
     return undefined;
-  if (header.serverStatus & SERVER_STATUS_IN_TRANS) return undefined;
-  return new CommitUnknownError(
-    'A statement ended the transaction by itself, as DDL or COMMIT in a stored procedure does. What was ' +
-      'written before it may have committed.',
-  );
+  return header.serverStatus & SERVER_STATUS_IN_TRANS ? undefined : earlyCommitError();
 }
 
 function isConflict(error: unknown): boolean {

@@ -1,5 +1,6 @@
 import { ignore } from '../../core/thenable.js';
 import type { Router } from '../../transactions/router.js';
+import { refusedStreamError } from '../databases/errors.js';
 import type { Queryable } from '../databases/pools.js';
 import type { Connection, Pooled } from './pool.js';
 
@@ -34,7 +35,6 @@ export async function routedConnection(
   };
 }
 
-/** It would run on past the end, and its failure would go unnoticed. */
 function refuseStream(): never {
-  throw new TypeError("A transaction's handle takes no stream.");
+  throw refusedStreamError();
 }

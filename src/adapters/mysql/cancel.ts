@@ -1,5 +1,6 @@
 import { connect, type Socket } from 'node:net';
 import { ignore } from '../../core/thenable.js';
+import { silentConnectionError } from '../databases/errors.js';
 
 /** As much of a connection of mysql2's callback API as is needed here. */
 export interface CoreConnection {
@@ -44,5 +45,5 @@ export function cancelStatement(pooled: CoreConnection, limitMs = 10_000): Promi
 
 /** mysql2's own `destroy` waits for the server to close the socket, and never settles a running statement. */
 export function destroyConnection(connection: CoreConnection): void {
-  connection.stream?.destroy(new Error('The connection was closed, since it did not answer.'));
+  connection.stream?.destroy(silentConnectionError());
 }

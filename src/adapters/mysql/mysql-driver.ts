@@ -3,8 +3,8 @@ import type { Pool } from 'mysql2/promise';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
-import { rolledBack } from '../../transactions/errors.js';
 import { routed } from '../../transactions/router.js';
+import { brokeBeforeCommit } from '../databases/errors.js';
 import { mysqlBegin, mysqlRules } from '../databases/mysql.js';
 import { Session, type Send, type Sender } from './session.js';
 
@@ -65,7 +65,7 @@ export function mysqlConnections(given: Pool | CallbackPool, where = 'mysqlDrive
           if (!session.breakage) await session.control('ROLLBACK');
           throw error;
         }
-        if (session.breakage) throw rolledBack('its connection broke before COMMIT', session.breakage);
+        if (session.breakage) throw brokeBeforeCommit(session.breakage);
         await session.control('COMMIT');
       } finally {
         session.release();

@@ -2,6 +2,7 @@ import type { Pool } from 'mysql2';
 import type { Failure } from '../../core/protocol.js';
 import type { Guard, Interrupts } from '../../transactions/driver.js';
 import type { CommitUnknownError } from '../../transactions/errors.js';
+import { silentConnectionError } from '../databases/errors.js';
 import { earlyCommitIn } from '../databases/mysql.js';
 import { cancelStatement, destroyConnection, type CoreConnection } from './cancel.js';
 
@@ -74,7 +75,7 @@ export class Session implements Interrupts {
   }
 
   destroy(): void {
-    this.onError(new Error('The connection was closed, since it did not answer.'));
+    this.onError(silentConnectionError());
     destroyConnection(this.connection);
   }
 

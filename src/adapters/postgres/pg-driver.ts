@@ -10,7 +10,7 @@ import type {
 import type { Failure } from '../../core/protocol.js';
 import { hasCode } from '../../transactions/causes.js';
 import type { Driver, Guard } from '../../transactions/driver.js';
-import { rolledBack } from '../../transactions/errors.js';
+import { answeredWithRollback, brokeBeforeCommit, silentConnectionError } from '../databases/errors.js';
 import { postgresqlBegin, postgresqlRules } from '../databases/postgresql.js';
 import { cancellerOf } from './cancel.js';
 import { checkPool } from './pool.js';
@@ -53,35 +53,42 @@ export function pgDriver(pool: Pool): Driver<PgHandle> {
       const onError = (error: unknown): void => void (breakage ??= { error });
       const client = await checkOut(pool, onError);
       let isReleased = false;
+      /** Until the server has answered COMMIT or ROLLBACK, the connection's next user could commit our writes. */
+      let mayBeOpen = false;
       const release = (): void => {
         if (isReleased) return;
         isReleased = true;
-        if (!breakage) client.off('error', onError);
-        client.release(breakage !== undefined);
+        const mustClose = mayBeOpen || breakage !== undefined;
+        if (!mustClose) client.off('error', onError);
+        client.release(mustClose);
       };
       const destroy = (): void => {
-        onError(new Error('The connection was closed, since it did not answer.'));
+        onError(silentConnectionError());
         release();
       };
-      const control = (sql: string): Promise<QueryResult> =>
-        client.query(sql).catch((error: unknown) => {
-          if (sql !== 'COMMIT' || !leavesConnectionFit(error)) onError(error);
-          throw error;
-        });
 
       try {
         options.onConnect?.({ cancel: cancellerOf(client), destroy });
-        await control(postgresqlBegin(options));
+        mayBeOpen = true;
+        await client.query(postgresqlBegin(options));
         try {
           await run(guarded(client, options.guard), (sql) => client.query(sql));
         } catch (error) {
           // Closing the connection rolls back too.
-          if (!breakage) await control('ROLLBACK');
+          if (!breakage) await client.query('ROLLBACK');
+          mayBeOpen = false;
           throw error;
         }
-        if (breakage) throw rolledBack('its connection broke before COMMIT', breakage);
-        const { command } = await control('COMMIT');
-        if (command === 'ROLLBACK') throw rolledBack('the server answered COMMIT with ROLLBACK');
+        if (breakage) throw brokeBeforeCommit(breakage);
+        let answer: QueryResult;
+        try {
+          answer = await client.query('COMMIT');
+          mayBeOpen = false;
+        } catch (error) {
+          mayBeOpen = !leavesConnectionFit(error);
+          throw error;
+        }
+        if (answer.command === 'ROLLBACK') throw answeredWithRollback();
       } finally {
         release();
       }

@@ -1,7 +1,8 @@
 import { ignore, isObject } from '../../core/thenable.js';
 import { causesOf, hasCode } from '../../transactions/causes.js';
 import type { BeginOptions, DatabaseRules, Driver, Execute } from '../../transactions/driver.js';
-import { CommitUnknownError, rolledBack } from '../../transactions/errors.js';
+import type { CommitUnknownError } from '../../transactions/errors.js';
+import { brokeBeforeCommit, earlyCommitError } from '../databases/errors.js';
 import { DIALECTS, type Database, type Dialect } from './dialects.js';
 import { EngineTransaction } from './engine-transaction.js';
 import { sqlOf, type Internals, type Request, type Send } from './internals.js';
@@ -107,7 +108,7 @@ class Session {
       await (dialect.commit ? dialect.commit(transaction) : transaction.commit());
     } catch (error) {
       if (!dialect.wasNeverSent?.(dialect.unwrap(error))) throw error;
-      throw rolledBack('its connection broke before COMMIT', { error });
+      throw brokeBeforeCommit({ error });
     }
   }
 
@@ -115,11 +116,7 @@ class Session {
     try {
       await this.dialect.rules.failureScope(undefined, this.transaction.execute);
     } catch (cause) {
-      throw (this.endedEarly = new CommitUnknownError(
-        'A statement seems to have ended the transaction by itself, as DDL or COMMIT in a stored procedure ' +
-          'does. What was written before it may have committed.',
-        { cause },
-      ));
+      throw (this.endedEarly = earlyCommitError({ cause }));
     }
   }
 }

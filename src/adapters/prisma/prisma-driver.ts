@@ -1,7 +1,7 @@
 import { checkChoice, checkOptions } from '../../core/options.js';
 import { expected } from '../../core/misuse.js';
 import type { Driver } from '../../transactions/driver.js';
-import { routed, withHandle, type Router } from '../../transactions/router.js';
+import { routed, routerOf, withHandle, type Router } from '../../transactions/router.js';
 import { prismaConnections } from './connections.js';
 import { DIALECTS, type Database } from './dialects.js';
 import { internalsOf, type Internals, type Send } from './internals.js';
@@ -47,7 +47,7 @@ function checkDatabase(client: Internals, options: { readonly database?: Databas
 }
 
 function sharedDriver(client: Internals, database: Database): Driver<unknown> {
-  const maxWaitMs = (): number => (driver.router as Router<Send>).manager.maxWaitMs;
+  const maxWaitMs = (): number => (routerOf(driver) as Router<Send>).manager.maxWaitMs;
   const driver = routed(prismaConnections(client, database, maxWaitMs), (router) => {
     routeClient(client, router, database !== 'sqlite');
     rerunUndoneQueries(client, router);

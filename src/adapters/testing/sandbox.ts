@@ -4,7 +4,7 @@ import { checkDelay, checkOptions } from '../../core/options.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
 import { forwarding } from '../../transactions/proxy.js';
-import { routed, type Router } from '../../transactions/router.js';
+import { routed, routerOf, type Router } from '../../transactions/router.js';
 import { StandIn } from './stand-in.js';
 import { isEntityManager, managerOn } from './typeorm.js';
 
@@ -52,7 +52,7 @@ export function sandbox<Handle>(
     );
   }
 
-  const given = driver.router as Router<unknown> | undefined;
+  const given = routerOf(driver);
   const standIn = new StandIn(given?.inner ?? driver, maxWaitMs);
   const { sandboxed, router } = given ? { sandboxed: driver, router: given } : wrapped(driver, standIn);
   return {
@@ -82,7 +82,7 @@ function wrapped(
     ? typeorm.handle
     : isObject(plain) && forwarding(current, (handle) => handle, typeof plain === 'function');
   return {
-    router: typeorm ? (typeorm.router as Router<unknown>) : undefined,
+    router: typeorm ? routerOf(typeorm) : undefined,
     sandboxed: {
       get handle() {
         return keepable || standIn.handle;

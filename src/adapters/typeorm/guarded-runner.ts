@@ -5,6 +5,7 @@ import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
 import { causesOf } from '../../transactions/causes.js';
 import type { BeginOptions, Isolation } from '../../transactions/driver.js';
 import { AfterCommitError, CommitUnknownError, rolledBack } from '../../transactions/errors.js';
+import { answeredWithRollback, brokeBeforeCommit, refusedStreamError } from '../databases/errors.js';
 import type { Database, Session } from './databases.js';
 
 type Query = (sql: string, ...rest: unknown[]) => Promise<unknown>;
@@ -41,8 +42,7 @@ export class GuardedRunner {
         ? this.unguardedQuery(sql, rest)
         : options.guard(() => this.execute(sql, ...rest), sql);
     runner.query = guardedQuery as QueryRunner['query'];
-    // It would run on past the end, and its failure would turn COMMIT into a silent ROLLBACK.
-    runner.stream = () => Promise.reject(new TypeError("A transaction's handle takes no stream."));
+    runner.stream = () => Promise.reject(refusedStreamError());
 
     // Only here does the server's own answer show. What `query` gives or throws may be a subscriber's doing.
     const { broadcaster } = runner;
@@ -74,7 +74,7 @@ export class GuardedRunner {
 
   async commit(): Promise<void> {
     const { runner } = this;
-    if (this.session.isBroken) throw rolledBack('its connection broke before COMMIT');
+    if (this.session.isBroken) throw brokeBeforeCommit();
     if (runner.transactionDepth !== 1)
       throw rolledBack("one of TypeORM's own transactions was still open in it");
     try {
@@ -114,7 +114,7 @@ export class GuardedRunner {
     if (this.state !== 'committing' || sql !== 'COMMIT') return;
     // TypeORM doesn't tell when PostgreSQL answers COMMIT with ROLLBACK.
     if (isObject(answer) && answer.command === 'ROLLBACK') {
-      failure = { error: rolledBack('the server answered COMMIT with ROLLBACK') };
+      failure = { error: answeredWithRollback() };
     }
     this.commitFailure ??= failure;
     if (!this.commitFailure) this.state = 'committed';
