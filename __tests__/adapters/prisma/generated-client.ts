@@ -55,13 +55,13 @@ export function requireFrom(project: Project, name: string): unknown {
 
 type Class<T> = new (options: unknown) => T;
 
-function adapterFor(project: Project, database: Database, url: string, poolSize: number) {
+function adapterFor(project: Project, database: Database, url: string, poolSize: number, pg?: Row) {
   const name = { postgresql: 'pg', mysql: 'mariadb', sqlite: 'libsql' }[database];
   const [Adapter] = Object.values(
     requireFrom(project, `@prisma/adapter-${name}`) as Record<string, Class<object>>,
   );
   if (database === 'sqlite') return new Adapter({ url });
-  if (database === 'postgresql') return new Adapter({ connectionString: url, max: poolSize });
+  if (database === 'postgresql') return new Adapter({ connectionString: url, max: poolSize, ...pg });
   const { hostname: host, port, username: user, pathname } = new URL(url);
   return new Adapter({
     host,
@@ -77,14 +77,14 @@ export async function prismaClient(
   project: Project,
   database: Database,
   url: string,
-  { poolSize = 4, ...options }: { poolSize?: number } & Row = {},
+  { poolSize = 4, pg, ...options }: { poolSize?: number; pg?: Row } & Row = {},
 ) {
   const folder = await generate(project, database);
   const isRust = project.endsWith('+library');
   const { PrismaClient } = requireFrom(project, join(folder, isRust ? 'wasm.js' : 'index.js')) as {
     PrismaClient: Class<Prisma>;
   };
-  const adapter = adapterFor(project, database, url, poolSize);
+  const adapter = adapterFor(project, database, url, poolSize, pg);
   return new PrismaClient({ adapter, ...(isRust && loadingEngineFrom(folder)), ...options });
 }
 

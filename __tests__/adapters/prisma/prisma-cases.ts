@@ -164,6 +164,23 @@ export function prismaCases(contract: Contract, project: Project, database: Data
       },
     );
 
+    scenarioIf(is('postgresql') && !project.endsWith('+library'))(
+      "a write that outlasts pg's query_timeout, as its ROLLBACK does, is not left for the next transaction",
+      async ({ observer, tx, write, rows }) => {
+        await withClient(observer.url, { poolSize: 1, pg: { query_timeout: 200 } }, async (prisma) => {
+          const db = new Transactions(prismaDriver(prisma, { database }));
+          const waitForKey = () =>
+            within(db.transaction(), () => prisma.note.create(note('a')).catch(ignore));
+          const failure = await tx(() => write('a').then(() => failureOf(waitForKey())), {
+            rollbackIf: () => true,
+          });
+          expect(failure).toBeInstanceOf(TransactionRolledBackError);
+          await within(db.transaction(), () => prisma.note.create(note('b')));
+        });
+        expect(await rows()).toEqual(['b']);
+      },
+    );
+
     scenarioIf(is('mysql'))('a procedure that commits is reported', async (fixture) => {
       const { observer, tx, query, write, rows } = fixture;
       await observer.observe('CREATE PROCEDURE commits() COMMIT; CREATE PROCEDURE idles() DO 1');

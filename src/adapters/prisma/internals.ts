@@ -38,6 +38,9 @@ export interface PrismaPromise extends Promise<unknown> {
 }
 
 export interface AdapterTransaction {
+  readonly provider: string;
+  /** On pg, the connection. The pool drops one that has been ended. */
+  readonly client?: { end?(): unknown };
   executeRaw: (query: { readonly sql: string }) => Promise<unknown>;
   rollback: () => Promise<void>;
 }

@@ -3,6 +3,7 @@ import type { AdapterTransaction, Internals } from './internals.js';
 
 /**
  * When COMMIT or ROLLBACK fails, Prisma 6 never gives the connection back, so a few conflicts would empty the pool.
+ * And when pg gives up on a ROLLBACK, Prisma passes the open transaction to the next user, who would commit it.
  * This reaches only a client that has yet to connect.
  */
 export function stopConnectionLeaks(client: Internals): void {
@@ -26,6 +27,7 @@ function releasedAtFailedEnd(transaction: AdapterTransaction): AdapterTransactio
     } catch (error) {
       // Prisma's own spelling. The driver spells its statements otherwise, since it goes on using the connection.
       if (query.sql !== 'COMMIT' && query.sql !== 'ROLLBACK') throw error;
+      if (query.sql === 'ROLLBACK' && transaction.provider === 'postgres') void transaction.client?.end?.();
       // Despite its name, it only releases the connection. Prisma 7 goes on to call it too.
       const released = transaction.rollback().catch(ignore);
       transaction.rollback = () => released;
