@@ -3,10 +3,10 @@ import assert from 'node:assert/strict';
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { now } from './clock.mjs';
-import { figures, loads, overloads, PROCESSES, servers } from './rows.mjs';
+import { figures, loads, overloads, PROCESSES, servers, warmUp } from './rows.mjs';
 
-/** Time for connections to open, and for an overloaded queue to reach its full length. */
-const WARM_UP_MS = 1000;
+/** Before each load: time for connections to open, and for an overloaded queue to reach its full length. */
+const LEAD_IN_MS = 1000;
 const LIMIT_MS = 120_000;
 
 /** Gives a line for each figure, server and load. */
@@ -51,8 +51,8 @@ async function measureContender(contender, execPath, env) {
   try {
     await replies();
     const results = new Map();
-    for (const load of [...loads, ...overloads]) {
-      const from = now() + WARM_UP_MS;
+    for (const load of [warmUp, ...loads, ...overloads]) {
+      const from = now() + LEAD_IN_MS;
       const until = from + load.seconds * 1000;
       for (const worker of workers) worker.send({ load, from, until });
       results.set(load, summarise(await replies(), from, until));

@@ -12,7 +12,7 @@ async function run({ load: { callers, callsPerSecond, turnMs, timeoutMs = 60_000
     const askedAt = now();
     await hold(async () => {
       const start = now();
-      await sleep(turnMs);
+      if (turnMs > 0) await sleep(turnMs);
       turns.push({ askedAt, start, end: now() });
     }, timeoutMs);
   }
