@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { now } from './clock.mjs';
-import { figures, loads, overloads, PROCESSES, servers, warmUp } from './rows.mjs';
+import { figures, loads, overloads, PROCESSES, servers, warmUps } from './rows.mjs';
 
 /** Before each load: time for connections to open, and for an overloaded queue to reach its full length. */
 const LEAD_IN_MS = 1000;
@@ -51,7 +51,7 @@ async function measureContender(contender, execPath, env) {
   try {
     await replies();
     const results = new Map();
-    for (const load of [warmUp, ...loads, ...overloads]) {
+    for (const load of [...warmUps, ...loads, ...overloads]) {
       const from = now() + LEAD_IN_MS;
       const until = from + load.seconds * 1000;
       for (const worker of workers) worker.send({ load, from, until });

@@ -14,8 +14,14 @@ export const loads = [
   { name: '1 caller each, 100 ms', callers: 1, turnMs: 100, seconds: 5 },
 ];
 
-/** Not measured. At 5 ms a turn, a process would take a minute to make the calls after which V8 optimises its code. */
-export const warmUp = { callers: 2, turnMs: 0, seconds: 3 };
+/**
+ * Not measured: many turns, then many timeouts. At 5 ms a turn, a process would take a minute to make the calls after
+ * which V8 optimises its code.
+ */
+export const warmUps = [
+  { callers: 2, turnMs: 0, seconds: 3 },
+  { callsPerSecond: 1000, turnMs: 5, timeoutMs: 100, seconds: 2 },
+];
 
 /** Calls arrive at `times` the rate that turns of `turnMs` allow, however many are waiting. */
 export const overloads = [2, 20].map((times) => ({
