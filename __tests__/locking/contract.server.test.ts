@@ -33,8 +33,11 @@ describe.each([
   ['pg', 'PostgreSQL'],
   ['pg', 'PgBouncer'],
 ] as const)('%s on %s', (client, server) => {
-  const newProvider = async () =>
-    (await closedAfterTest(connect(client, servers[server].url))).provider as WaitingProvider;
+  const newProvider = async (options?: object) =>
+    (await closedAfterTest(connect(client, servers[server].url, options))).provider as WaitingProvider;
+
+  /** In the gap that Redis leaves for version 0.1.0, a waiter that is still subscribing can get ahead. */
+  const withoutGaps = () => newProvider({ timing: { gapEveryMs: 1e12 } });
 
   /** Behind a pooler, it polls unless it is told otherwise. */
   const waitingBehindPooler = () =>
@@ -44,7 +47,7 @@ describe.each([
 
   describe('locks', () => lockContract(newProvider));
   describe('waiting', () =>
-    waitingContract(server === 'PgBouncer' ? waitingBehindPooler : newProvider, () =>
+    waitingContract(server === 'PgBouncer' ? waitingBehindPooler : withoutGaps, () =>
       servers[server].countWaiters(),
     ));
 });

@@ -1,6 +1,7 @@
 /** What every kind of lock does, in the process or through a provider. */
 import { ContextVar, deadline, lock, locked, within, type LockProvider } from 'context-decorators';
 import { flush, gate } from '../support/gate.js';
+import { sized } from '../support/size.js';
 import { attempt, holding, isFree, ODD_KEYS, outcomeOf } from './contract-tools.js';
 
 /** @param newProvider Each one stands for a process: it shares no queue with the others, only the server. */
@@ -29,7 +30,7 @@ export function lockContract(newProvider: () => Promise<LockProvider | undefined
   test.each([true, false])(
     'holders never overlap, and each side keeps its order (reentrant: %s)',
     async (reentrant) => {
-      const numbers = Array.from({ length: 40 }, (_, i) => i);
+      const numbers = Array.from({ length: sized(12, 40) }, (_, i) => i);
       const orders: number[][] = [[], []];
       let counter = 0;
       await Promise.all(
@@ -44,7 +45,7 @@ export function lockContract(newProvider: () => Promise<LockProvider | undefined
           ),
         ),
       );
-      expect({ counter, orders }).toEqual({ counter: 80, orders: [numbers, numbers] });
+      expect({ counter, orders }).toEqual({ counter: 2 * numbers.length, orders: [numbers, numbers] });
     },
   );
 
@@ -58,6 +59,8 @@ export function lockContract(newProvider: () => Promise<LockProvider | undefined
 
   test('a waiter that times out leaves the holder its lock, and the next waiter its turn', async () => {
     const holder = await holding('key', { provider });
+    // A rival that was still connecting when its time ran out would be unavailable instead.
+    await isFree('other', rival);
     const impatient = attempt('key', { provider: rival, timeoutMs: 300 });
     const patient = attempt('key', { provider: rival });
     expect(await impatient).toBe('LockTimeoutError');
