@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { join } from 'node:path';
 import { runInThisContext } from 'node:vm';
-import { deadline, lock, within } from 'context-decorators';
+import { ContextVar, currentSignal, deadline, lock, within } from 'context-decorators';
 import type * as Root from 'context-decorators';
 import { observe, snapshot } from 'context-decorators/diagnostics';
 import { buildSync } from 'esbuild';
@@ -162,6 +162,22 @@ describe('a listener', () => {
     for (const stop of stops) stop();
     expect(later).toEqual(['lock.acquired', 'transaction.committed', 'lock.released']);
     expect(logged).toHaveBeenCalledTimes(3);
+  });
+
+  test("sees the call's variables, but has no part in its signal, locks or transaction", async () => {
+    const [shop, user] = [new Shop(), new ContextVar<string>('user')];
+    const seen: unknown[] = [];
+    const stop = observe(async ({ type, key }: { type: string; key?: string | undefined }) => {
+      if (type !== 'lock.acquired' || key !== 'inner') return;
+      seen.push(user.get(), currentSignal(), shop.database.db.isActive);
+      await within(lock('outer', { ifBusy: 'throw' }), async () => {}).catch((error: unknown) =>
+        seen.push((error as Error).name),
+      );
+    });
+    const call = () => shop.pay('outer', () => shop.order(() => shop.pay('inner', taking(10))));
+    await settle(within([user.provide('ada'), deadline(500)], call));
+    stop();
+    expect(seen).toEqual(['ada', undefined, false, 'LockBusyError']);
   });
 
   test('may take the key that it hears of', async () => {

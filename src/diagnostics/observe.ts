@@ -2,8 +2,9 @@
 import { AsyncResource } from 'node:async_hooks';
 import { notify } from '../core/notify.js';
 import { checkType } from '../core/options.js';
-import { READY } from '../core/thenable.js';
+import { isObject, READY } from '../core/thenable.js';
 import { activity, type DiagnosticEvent, type Observer, type Origin } from '../scope/activity.js';
+import { currentScope, runInScopeIfUsed, type Scope } from '../scope/storage.js';
 
 type Listener = (event: DiagnosticEvent) => unknown;
 
@@ -33,14 +34,26 @@ class Listeners implements Observer {
     }
   }
 
+  /** In the call's transaction, a listener's failed statement would roll that back. */
   private deliver(event: DiagnosticEvent): void {
-    for (const listener of this.all) notify('A listener of observe()', listener, event, undefined);
+    runInScopeIfUsed(variablesOf(currentScope()), () => {
+      for (const listener of this.all) notify('A listener of observe()', listener, event, undefined);
+    });
   }
+}
+
+/** Leaves out the signal, locks and transactions. Not by `instanceof`, since a variable may be another copy's. */
+function variablesOf(scope: Scope | undefined): Scope | undefined {
+  if (!scope) return undefined;
+  const { key, value } = scope;
+  const rest = variablesOf(scope.rest);
+  return isObject(key) && 'provide' in key && 'peek' in key ? { key, value, rest } : rest;
 }
 
 /**
  * Tells `listener` of each lock that is acquired, released, refused or lost, and of how each transaction ends. It
- * runs in the async context of the call that the event is about. If it fails, that is logged and changes no call.
+ * sees the variables of the call that the event is about, but is outside its locks and transaction. If it fails,
+ * that is logged and changes no call.
  *
  * @returns The function that stops it.
  * @example
