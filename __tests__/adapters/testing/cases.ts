@@ -100,6 +100,20 @@ export function likeADatabase({ subject, kind, scenario, scenarioIf }: Suite) {
     expect(await seen()).toEqual(['a', 'b', 'hook']);
   });
 
+  scenario("a rollback that takes a 'suspend' or 'new' call's write with it is reported", async (fixture) => {
+    const { box, client, tx, savepoint, write, seen } = fixture;
+    const propagations = ['suspend', 'new'] as const;
+    for (const propagation of propagations.slice(0, client.driver.maxConnections)) {
+      const failing = () => tx(() => write('kept in production'), { propagation }).then(fail);
+      for (const call of [() => failureOf(tx(failing)), () => tx(() => failureOf(savepoint(failing)))]) {
+        await call();
+        expect(await seen()).toEqual([]);
+        await expect(box.rollback()).rejects.toThrow('a real database would have kept');
+        await box.start();
+      }
+    }
+  });
+
   scenario('readOnly refuses a write, and ends with its transaction', async ({ tx, query, write, seen }) => {
     const options = { readOnly: true, isolation: 'serializable' } as const;
     expect(await tx(seen, options)).toEqual([]);
@@ -221,8 +235,10 @@ export function nothingForGood({ subject, kind, scenario }: Suite) {
 
   scenario('a statement that would commit is refused', async ({ tx, query, write }) => {
     await write('a');
-    for (const sql of kind === 'mysql' ? ['COMMIT', 'TRUNCATE accounts'] : ['COMMIT']) {
-      expect(await messagesOf(query(sql))).toMatch(/sandbox: \w+ is refused/);
+    const others =
+      kind === 'mysql' ? ['TRUNCATE accounts', 'SET autocommit = 1', 'BEGIN'] : ['SELECT 1; END'];
+    for (const sql of ['COMMIT', '/* why */ commit', ...others]) {
+      expect(await messagesOf(query(sql))).toMatch(/sandbox: [\w ]+ is refused/);
       expect(await messagesOf(tx(() => query(sql)))).toContain("can't be sent");
     }
   });

@@ -63,13 +63,23 @@ inSandbox('pg', pg, ({ scenario }) => {
     },
   );
 
-  scenario(
-    "the work of a 'new' transaction goes with the one around it",
-    async ({ tx, independent, write, seen }) => {
-      await expect(tx(() => independent(() => write('a')).then(fail))).rejects.toBe(boom);
-      expect(await seen()).toEqual([]);
-    },
-  );
+  scenario('a write through the plain handle that a rollback takes with it is reported', async (fixture) => {
+    const { box, db, library, tx, seen } = fixture;
+    const plain = db.current();
+    await failureOf(tx(() => library.insert(plain, 'a').then(fail)));
+    await seen();
+    await expect(box.rollback()).rejects.toThrow('a real database would have kept');
+  });
+
+  scenario("a rollback around 'new' isn't reported if no result can differ", async (fixture) => {
+    const { box, tx, savepoint, independent, write, seen } = fixture;
+    await failureOf(tx(() => independent(seen).then(fail)));
+    await failureOf(tx(() => independent(() => write('fails').then(fail))));
+    await tx(() => independent(() => write('a')).then(() => failureOf(savepoint(fail))));
+    expect(await seen()).toEqual(['a']);
+    await failureOf(tx(() => independent(() => write('never looked for')).then(fail)));
+    await expect(box.rollback()).resolves.toBeUndefined();
+  });
 
   scenario("'new' after a failed statement says why it can't run", async ({ tx, independent, query }) => {
     const call = tx(() => query('SELECT 1/0').catch(() => independent(ignore)));

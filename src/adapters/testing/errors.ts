@@ -26,6 +26,16 @@ export function lostError(cause: unknown): Error {
   );
 }
 
+export function undoneError(): Error {
+  return pointAtCaller(
+    new Error(
+      'sandbox: a rollback undid writes that a real database would have kept, so later results of this test may ' +
+        "be wrong. They were made while a transaction was open but outside it: with 'new' or 'suspend', or " +
+        'through a handle that takes no part in it. Run this test without a sandbox.',
+    ),
+  );
+}
+
 export function noTurnError(ms: number): Error {
   return pointAtCaller(
     new PoolExhaustedError(

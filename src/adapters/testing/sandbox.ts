@@ -37,7 +37,7 @@ export function sandbox<Handle>(
   readonly driver: Driver<Handle>;
   /** Begins the transaction of one test. It rejects if the last one has not been rolled back. */
   readonly start: () => Promise<void>;
-  /** Undoes all work since `start`. With no `start` before it, it does nothing. */
+  /** Undoes all work since `start`, if there was one. It then rejects if the test's results can't be trusted. */
   readonly rollback: () => Promise<void>;
 } {
   if (!isObject(driver) || typeof driver.begin !== 'function') {

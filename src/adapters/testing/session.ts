@@ -92,7 +92,7 @@ export class Session {
     if (!level?.options) return this.sendPlain(statement, sql);
     const write = level.options.readOnly && !this.isPostgres && WRITE.exec(sql ?? '');
     if (write) return Promise.reject(readOnlyError(write[1].toUpperCase()));
-    return level.options.guard(() => inTurn(level, () => this.sendIn(level, statement)), sql);
+    return level.options.guard(() => inTurn(level, () => this.sendIn(level, statement, sql)), sql);
   };
 
   private handleOf(level: Level): unknown {
@@ -103,6 +103,7 @@ export class Session {
     const refused = typeof sql === 'string' && this.connection.rules.refusedStatement(sql);
     if (refused) throw refusedError(refused);
     return await this.inLevel(undefined, async (level) => {
+      this.connection.independentWrites.noteStatement(level, sql);
       const answer = await this.connection.send(level, statement);
       if (!READ.test(sql ?? '')) await this.checkAsCommitDoes(level);
       return answer;
@@ -110,8 +111,9 @@ export class Session {
   }
 
   /** MySQL and SQLite roll everything back at some errors, and the next statement would then commit by itself. */
-  private sendIn<T>(level: Level, statement: () => PromiseLike<T>): Promise<T> {
+  private sendIn<T>(level: Level, statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
     return this.connection.send(level, async (execute) => {
+      this.connection.independentWrites.noteStatement(level, sql);
       try {
         return await statement();
       } catch (error) {
@@ -144,6 +146,7 @@ export class Session {
         const result = await work(level);
         level.close();
         await command(savepoints.release);
+        connection.independentWrites.noteCommit(level);
         return result;
       } catch (error) {
         level.close();

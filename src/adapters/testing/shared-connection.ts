@@ -7,12 +7,14 @@ import type { DatabaseRules, Driver, Execute, Guard, Interrupts } from '../../tr
 import { endedError } from '../../transactions/errors.js';
 import { DEFAULT_MAX_WAIT_MS, TransactionManager } from '../../transactions/manager.js';
 import { Transaction } from '../../transactions/transaction.js';
-import { lostError, rolledBackError } from './errors.js';
+import { lostError, rolledBackError, undoneError } from './errors.js';
+import { IndependentWrites } from './independent-writes.js';
 import type { Level } from './level.js';
 
 /** The one real transaction of a test. Nothing here can commit it. */
 export class SharedConnection {
   readonly rules: DatabaseRules;
+  readonly independentWrites = new IndependentWrites();
   private readonly transaction: Transaction;
   private readonly connection: Connection;
   private readonly driverCall: DriverCall;
@@ -54,7 +56,10 @@ export class SharedConnection {
   }
 
   execute(level: Level, sql: string): Promise<unknown> {
-    return this.send(level, (execute) => execute(sql));
+    return this.send(level, (execute) => {
+      this.independentWrites.noteCommand(sql);
+      return execute(sql);
+    });
   }
 
   /** They act only while the running statement is one of `level`. */
@@ -83,7 +88,7 @@ export class SharedConnection {
     if (this.connection.lost) throw lostError(this.connection.lost.error);
   }
 
-  /** It rejects if the transaction had ended already, or a statement is still running after `maxWaitMs`. */
+  /** It rejects if the test can't be trusted, or a statement is still running after `maxWaitMs`. */
   async rollBack(maxWaitMs: number): Promise<void> {
     this.transaction.end('rolled back');
     const answered = this.connection.inTurn(ignore);
@@ -98,6 +103,7 @@ export class SharedConnection {
     const { failure } = await finishing;
     if (failure) throw failure.error;
     if (this.connection.lost) throw lostError(this.connection.lost.error);
+    if (this.independentWrites.mayHaveMisled) throw undoneError();
   }
 
   private destroy(error: unknown): void {
