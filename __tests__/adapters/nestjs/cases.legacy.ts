@@ -99,6 +99,8 @@ function errorCases(test: Case, platform: Platform) {
   test('our errors get a status and no detail, and the detail is logged', async (stack) => {
     const unknown = 'The request may have been applied';
     const otherCopy = Object.assign(new Error(secret), { name: 'LockBusyError', code: 'ERR_LOCK_BUSY' });
+    const circle: { cause?: unknown } = {};
+    circle.cause = circle;
     const rows = [
       [new LockBusyError(secret), 409, 'Conflict'],
       [otherCopy, 409, 'Conflict'],
@@ -107,6 +109,7 @@ function errorCases(test: Case, platform: Platform) {
       [new LockUnavailableError(secret, { cause: new Error('No route') }), 503, 'Service Unavailable'],
       [new PoolExhaustedError(secret), 503, 'Service Unavailable'],
       [new DeadlineError(secret), 504, 'Gateway Timeout'],
+      [new DeadlineError(secret, circle), 504, 'Gateway Timeout'],
       [new LockLostError(secret), 500, unknown],
       [new CommitUnknownError(secret), 500, unknown],
       [new DeadlineError(secret, { cause: new CommitUnknownError() }), 500, unknown],

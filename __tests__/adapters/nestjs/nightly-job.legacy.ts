@@ -11,11 +11,14 @@ import { transactional, Transactions } from 'context-decorators/transactions';
 import { Redis } from 'ioredis';
 import { Pool } from 'pg';
 
-const [databaseUrl, redisUrl, key, drainMs] = process.argv.slice(2);
+const [databaseUrl, redisUrl, key, drainMs, mode] = process.argv.slice(2);
 const pool = new Pool({ connectionString: databaseUrl });
 const redis = new Redis(redisUrl);
 const db = new Transactions(pgDriver(pool));
 const provider = new RedisLocks(redis, { ttlMs: 60_000 });
+
+const forEver = () => new Promise<never>(() => setInterval(() => {}, 1000));
+const hangIfAsked = (error: unknown) => (mode === 'plain' ? Promise.reject(error) : forEver());
 
 class Billing {
   @Cron('* * * * * *')
@@ -23,7 +26,7 @@ class Billing {
   @transactional(() => db)
   async run(): Promise<void> {
     await db.current().query(`INSERT INTO notes VALUES ('first')`);
-    await db.current().query('SELECT pg_advisory_xact_lock(1)');
+    await db.current().query('SELECT pg_advisory_xact_lock(1)').catch(hangIfAsked);
     await db.current().query(`INSERT INTO notes VALUES ('second')`);
   }
 }
@@ -34,6 +37,11 @@ class Storage {
     redis.disconnect();
     await pool.end();
     console.log('Closed');
+    if (mode === 'hook hangs') await forEver();
+  }
+
+  onApplicationShutdown() {
+    console.log('Flushed');
   }
 }
 
@@ -41,6 +49,12 @@ class Storage {
 class Health {
   @Get()
   check() {}
+
+  @Get('hang')
+  hang() {
+    console.log('Hanging');
+    return forEver();
+  }
 }
 
 @Module({

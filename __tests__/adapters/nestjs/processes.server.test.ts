@@ -59,14 +59,18 @@ test.concurrent('the cases pass on Nest 12, with a microservice and GraphQL too'
 });
 
 /** Starts the application, and sends it SIGTERM when its job has written its first row. */
-async function terminateInJob(version: number, drainMs: number) {
+async function terminateInJob(
+  version: number,
+  drainMs: number,
+  mode: 'plain' | 'job and request hang' | 'hook hangs' = 'plain',
+) {
   const { url, database } = await sharedDatabase('postgres');
   const admin = new Client(url);
   await admin.connect();
   afterThisFile(() => admin.end());
   await admin.query('CREATE TABLE notes (id text); SELECT pg_advisory_lock(1)');
 
-  const args = [jobScripts[version], url, redis.url, database, String(drainMs)];
+  const args = [jobScripts[version], url, redis.url, database, String(drainMs), mode];
   const child = spawn(process.execPath, args, { env: { ...process.env, NO_COLOR: '1' } });
   afterThisFile(() => child.kill('SIGKILL'));
   const closed = once(child, 'close');
@@ -80,6 +84,10 @@ async function terminateInJob(version: number, drainMs: number) {
   }, 50_000);
   const isLocked = async () => (await redis.cli('keys', `*${database}`)) !== '';
   expect(await isLocked()).toBe(true);
+  if (mode === 'job and request hang') {
+    fetch(`${address()}/hang`).catch(() => {});
+    await eventually(() => output.includes('Hanging'));
+  }
   child.kill('SIGTERM');
 
   return {
@@ -103,23 +111,29 @@ describe.each([11, 12])('on Nest %i, after SIGTERM in a locked, transactional cr
     // Nest sends the signal again once every hook has run.
     expect(await app.exit()).toBe('SIGTERM');
     expect([await app.notes(), await app.isLocked()]).toEqual([['first', 'second'], false]);
-    expect(app.output()).toMatch(/^Serving \S+\nClosed\n$/);
+    expect(app.output()).toMatch(/^Serving \S+\nClosed\nFlushed\n$/);
   });
 
-  test.concurrent(
-    'a job that hangs is logged after drainMs, and the process exits though its pool cannot close',
-    async () => {
-      const app = await terminateInJob(version, 100);
+  test.concurrent('a job that hangs is logged after drainMs, and holds up no shutdown hook', async () => {
+    const app = await terminateInJob(version, 100, 'job and request hang');
 
-      expect(await app.exit()).toBe(1);
-      expect(app.output()).toMatch(
-        new RegExp(
-          `ERROR .*after 100 ms with work unfinished.*"key":"${app.key}","heldBy":"Billing.run".*"method":"Billing.run"`,
-        ),
-      );
-      expect(app.output()).not.toContain('Closed');
-      await app.unblock();
-      expect(await app.notes()).toEqual([]);
-    },
-  );
+    expect(await app.exit()).toBe('SIGTERM');
+    expect(app.output()).toMatch(
+      new RegExp(
+        `ERROR .*after 100 ms with work unfinished.*"key":"${app.key}","heldBy":"Billing.run".*"method":"Billing.run"`,
+      ),
+    );
+    expect(app.output()).toMatch(/\nClosed\nFlushed\n$/);
+    await app.unblock();
+    expect(await app.notes()).toEqual([]);
+  });
+});
+
+test.concurrent('the process exits even if a shutdown hook waits for the job that hangs', async () => {
+  const app = await terminateInJob(11, 100, 'hook hangs');
+
+  expect(await app.exit()).toBe(1);
+  expect(app.output()).toMatch(/\nClosed\n.*ERROR .*Exiting/);
+  await app.unblock();
+  expect(await app.notes()).toEqual([]);
 });

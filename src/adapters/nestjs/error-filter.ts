@@ -2,6 +2,7 @@ import { STATUS_CODES } from 'node:http';
 import { Catch, HttpException, type ArgumentsHost, type ExceptionFilter } from '@nestjs/common';
 import { BaseExceptionFilter, type HttpAdapterHost } from '@nestjs/core';
 import { isObject } from '../../core/thenable.js';
+import { causesOf } from '../../transactions/causes.js';
 import { mayHaveCommitted } from '../../transactions/may-have-committed.js';
 import { logger, oneLine } from './log.js';
 
@@ -22,8 +23,6 @@ const STATUSES = new Map<unknown, readonly [name: string, status: number]>([
   ['ERR_TRANSACTION_ENDED', ['TransactionEndedError', 500]],
   ['ERR_CONTEXT', ['ContextError', 500]],
 ]);
-
-const MAX_CAUSES = 5;
 
 /** By code and name, since the error may come from another installed copy. */
 function statusOf(error: unknown): number | undefined {
@@ -69,8 +68,8 @@ function answerTo(error: Error): HttpException {
 
 function log(error: Error, status: number): void {
   const parts = [String(error)];
-  for (let { cause } = error; isObject(cause) && parts.length <= MAX_CAUSES; { cause } = cause) {
-    if (typeof cause.message === 'string') parts.push(`Caused by: ${cause.message}`);
+  for (const { message } of causesOf(error.cause)) {
+    if (typeof message === 'string') parts.push(`Caused by: ${message}`);
   }
   const { heldBy } = error as { heldBy?: string };
   if (heldBy && !error.message.includes(heldBy)) parts.push(`Held by: ${heldBy}`);

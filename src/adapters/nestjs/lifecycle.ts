@@ -4,6 +4,7 @@ import type { ModulesContainer } from '@nestjs/core';
 import { drain } from '../../diagnostics/drain.js';
 import { watchOverdue, type Overdue } from '../../diagnostics/overdue.js';
 import { snapshot } from '../../diagnostics/snapshot.js';
+import { abandonTransactions } from './abandon.js';
 import { logger, oneLine } from './log.js';
 import type { Requests } from './requests.js';
 import { stopScheduledJobs } from './schedule.js';
@@ -11,7 +12,7 @@ import { onTermination } from './signals.js';
 
 const POLL_MS = 10;
 /** What the providers get for their own shutdown hooks, after a drain that ran out of time. */
-const EXIT_AFTER_MS = 2000;
+const EXIT_AFTER_MS = 5000;
 /** Of each kind, so that a long queue doesn't make a log line that is cut off or dropped. */
 const MAX_LISTED = 20;
 
@@ -54,7 +55,11 @@ export class Lifecycle implements OnModuleInit, OnModuleDestroy, OnApplicationSh
     const left = this.describeWork();
     if (!left) return;
     logger.error(`Shutting down after ${this.limits.drainMs} ms with work unfinished. ${left}`);
-    if (this.isTerminating) setTimeout(() => this.exitIfStuck(), EXIT_AFTER_MS).unref();
+    // Without a signal the process goes on, and the work may be that of another application in it.
+    if (!this.isTerminating) return;
+    setTimeout(() => this.exitIfStuck(), EXIT_AFTER_MS).unref();
+    this.requests.disconnectAll();
+    await abandonTransactions();
   }
 
   /** A request counts even while it holds nothing, since it may be about to. */
@@ -81,7 +86,7 @@ export class Lifecycle implements OnModuleInit, OnModuleDestroy, OnApplicationSh
     );
   }
 
-  /** A pool's `end()` waits for a hung transaction's connection, and the HTTP server for a hung request. */
+  /** A hook may wait for the hung work itself, as a queue's worker does for its job. */
   private exitIfStuck(): void {
     if (!this.describeWork()) return;
     logger.error('Exiting, since the unfinished work keeps the application from closing.');

@@ -15,6 +15,11 @@ export class Requests implements CanActivate {
     return [...this.open].filter((response) => !response.headersSent).length;
   }
 
+  /** The server doesn't close while a response is open. */
+  disconnectAll(): void {
+    for (const response of this.open) response.destroy();
+  }
+
   canActivate(context: ExecutionContext): boolean {
     const type = context.getType<string>();
     // A microservice's message isn't refused, since its sender may never hear of that.
