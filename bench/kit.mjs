@@ -71,3 +71,9 @@ export async function exclusively(n) {
   tally.exited++;
   return n + 1;
 }
+
+/** Without it a client would use its default address, and a contender drops tables and resets statistics. */
+export function serverUrl() {
+  assert.ok(process.env.BENCH_URL, 'BENCH_URL is not set. Use npm run bench, which starts the servers.');
+  return process.env.BENCH_URL;
+}

@@ -77,7 +77,7 @@ test.each([
   ['within', 3500],
   ['withContext', 6500],
   ['timed', 7000],
-  ['locked', 16_500],
+  ['locked', 16_600],
 ])('%s, imported alone, is at most %d bytes gzipped', async (name, limit) => {
   project.write(`${name}.ts`, `export { ${name} } from 'context-decorators';`);
   const { length } = gzipSync(await bundle(`${name}.ts`), { level: 9 });

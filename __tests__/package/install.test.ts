@@ -4,7 +4,10 @@ import { sized } from '../support/size.js';
 import { DIALECTS, gitUrl, Project, tarball, tsc6 } from './project.js';
 import { SERVICE_LOG } from './service-log.js';
 
-const RXJS_ENTRY = 'context-decorators/rxjs';
+const NEEDING_PEERS = new Map([
+  ['context-decorators/rxjs', 'rxjs'],
+  ['context-decorators/nestjs', '@nestjs/'],
+]);
 
 const fromTarball = { from: 'the tarball', source: tarball };
 /** It takes a minute, since npm installs every dev dependency to build the package. */
@@ -24,7 +27,7 @@ describe.each(sized([fromTarball], [fromTarball, fromGit]))('installed from $fro
     expect(installed).toEqual(['context-decorators']);
   });
 
-  test.each(entries.filter(({ name }) => name !== RXJS_ENTRY))(
+  test.each(entries.filter(({ name }) => !NEEDING_PEERS.has(name)))(
     '$name gives the same objects to require and import, and adds no global',
     async ({ name, source }) => {
       const names = Object.keys(jest.requireActual<object>(source)).sort();
@@ -36,8 +39,8 @@ describe.each(sized([fromTarball], [fromTarball, fromGit]))('installed from $fro
     },
   );
 
-  test('the rxjs entry names the peer that it lacks', async () => {
-    await expect(project.node('load-entry.mjs', RXJS_ENTRY)).rejects.toThrow("Cannot find module 'rxjs'");
+  test.each([...NEEDING_PEERS])('%s names the peer that it lacks', async (name, peer) => {
+    await expect(project.node('load-entry.mjs', name)).rejects.toThrow(`Cannot find module '${peer}`);
   });
 
   test.each(DIALECTS)('a service runs through require and import, with $dialect', async ({ isLegacy }) => {

@@ -1,6 +1,14 @@
 import { execFile } from 'node:child_process';
-import { cpSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import {
+  cpSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  realpathSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import manifest from '../../package.json';
 import { root } from '../support/scripts.js';
@@ -50,6 +58,15 @@ export class Project {
 
   install(...packages: string[]) {
     return this.run('npm', 'install', '--no-audit', '--no-fund', '--prefer-offline', ...packages);
+  }
+
+  /** Quicker than an install. A linked library finds its own dependencies in this repository. */
+  link(...libraries: string[]) {
+    for (const library of libraries) {
+      const link = this.path(`node_modules/${library}`);
+      mkdirSync(dirname(link), { recursive: true });
+      symlinkSync(realpathSync(join(root, 'node_modules', library)), link, 'junction');
+    }
   }
 
   /** Strict, and with the declarations of packages checked, unless `options` say otherwise. */

@@ -5,6 +5,8 @@ import { entries } from '../support/entries.js';
 import { DIALECTS, Project, tarball, tested } from './project.js';
 
 const cases = join(__dirname, '..', 'types', 'cases');
+/** The declarations of these cases' libraries need a recent compiler, and `skipLibCheck`. */
+const OF_LIBRARIES = ['mongodb.ts', 'orms.ts'];
 
 describe.each([
   // The declarations of later versions of pg-protocol need TypeScript 5.7.
@@ -15,13 +17,22 @@ describe.each([
   const compile = () => project.run(project.path('node_modules/.bin/tsc'));
 
   beforeAll(async () => {
-    const peers = [tested('@types/node'), tested('rxjs'), tested('typeorm'), ...pgTypes];
+    const peers = [
+      tested('@types/node'),
+      tested('rxjs'),
+      tested('typeorm'),
+      tested('mysql2'),
+      tested('@nestjs/common'),
+      ...pgTypes,
+    ];
     await project.install(tarball, `typescript@${version}`, ...peers);
     cpSync(cases, project.folder, { recursive: true });
   });
 
   test.each(DIALECTS)('inference and refusals are intact, with $dialect', async ({ isLegacy }) => {
-    const files = readdirSync(cases).filter((name) => !name.includes(isLegacy ? '.standard.' : '.legacy.'));
+    const files = readdirSync(cases).filter(
+      (name) => !name.includes(isLegacy ? '.standard.' : '.legacy.') && !OF_LIBRARIES.includes(name),
+    );
     project.configure(files, { types: ['node'], experimentalDecorators: isLegacy, noEmit: true });
     expect(await compile()).toBe('');
   });
@@ -36,6 +47,19 @@ describe.each([
       expect(await compile()).toBe('');
     },
   );
+
+  if (version === 'latest') {
+    test("a driver's handle has its library's own type", async () => {
+      project.link('mongodb', 'mongoose', 'drizzle-orm', 'kysely');
+      project.configure(OF_LIBRARIES, {
+        types: ['node'],
+        skipLibCheck: true,
+        experimentalDecorators: true,
+        noEmit: true,
+      });
+      expect(await compile()).toBe('');
+    });
+  }
 
   test('the declarations of every entry compile', async () => {
     const imports = entries.map(({ name }, index) => `export * as entry${index} from '${name}';`);

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { service, workload } from '../kit.mjs';
+import { serverUrl, service, workload } from '../kit.mjs';
 
 const generate = join(import.meta.dirname, '../../__tests__/adapters/prisma/generate.mjs');
 const folder = execFileSync(process.execPath, [generate, '7', 'postgresql'], { encoding: 'utf8' }).trim();
@@ -11,7 +11,7 @@ const require = createRequire(join(folder, 'index.js'));
 const { PrismaClient } = require(folder);
 const { PrismaPg } = require('@prisma/adapter-pg');
 
-const connectionString = process.env.BENCH_URL;
+const connectionString = serverUrl();
 // The adapter takes a pool only from its own copy of pg.
 const pool = new (require('pg').Pool)({ connectionString });
 const prisma = new PrismaClient({ adapter: new PrismaPg(pool) });

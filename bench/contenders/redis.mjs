@@ -3,9 +3,9 @@ import { locked } from 'context-decorators';
 import { RedisLocks } from 'context-decorators/redis';
 import { Redis } from 'ioredis';
 import { Mutex } from 'redis-semaphore';
-import { exclusively, service, workload } from '../kit.mjs';
+import { exclusively, serverUrl, service, workload } from '../kit.mjs';
 
-const redis = new Redis(process.env.BENCH_URL);
+const redis = new Redis(serverUrl());
 
 async function onRedis(instance) {
   await redis.config('RESETSTAT');

@@ -2,9 +2,9 @@
 import assert from 'node:assert/strict';
 import { mock } from 'node:test';
 import { transactional, Transactions } from 'context-decorators/transactions';
-import { service, workload } from '../kit.mjs';
+import { serverUrl, service, workload } from '../kit.mjs';
 
-const url = process.env.BENCH_URL;
+const url = serverUrl();
 const library = await (url.startsWith('mysql') ? onMysql() : onPg());
 const { pool, sql, rowsOf } = library;
 let lastId = 0;

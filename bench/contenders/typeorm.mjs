@@ -1,14 +1,14 @@
 import 'reflect-metadata';
 import assert from 'node:assert/strict';
 import { DataSource, EntitySchema } from 'typeorm';
-import { service, workload } from '../kit.mjs';
+import { serverUrl, service, workload } from '../kit.mjs';
 
 const Entry = new EntitySchema({
   name: 'Entry',
   tableName: 'typeorm_entries',
   columns: { id: { type: 'int', primary: true }, n: { type: 'int' } },
 });
-const url = process.env.BENCH_URL;
+const url = serverUrl();
 const dataSource = await new DataSource({ type: 'postgres', url, entities: [Entry] }).initialize();
 let lastId = 0;
 
