@@ -3,6 +3,7 @@ import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { get, type IncomingMessage } from 'node:http';
 import { connect as connectSocket, createServer, type AddressInfo, type Socket } from 'node:net';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
@@ -100,7 +101,8 @@ describe('a stuck request', () => {
     await eventually(() => redisWaiters(redis));
 
     expect(await run('--scan')).toEqual(['lock:key']);
-    expect((await run('GET', onKey)).map((line) => line.split(' ').length)).toEqual([1, 5]);
+    const lines = await run('GET', onKey);
+    expect(lines).toEqual([expect.stringMatching(/^[\da-f-]{36}/), expect.stringContaining(hostname())]);
     expect(Number((await run('PTTL', onKey))[0])).toBeGreaterThan(0);
     expect(await run('DEL', onKey)).toEqual(['1']);
     expect([await waiter, await holder.finish()]).toEqual(['ran', 'LockLostError']);
