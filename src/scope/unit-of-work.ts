@@ -60,9 +60,15 @@ export const unitOwners = shared('unit-owners.v1', () => new WeakMap<UnitOfWork,
  * unit if one is lost, and never rejects. It gives no promise if there is nothing to wait for.
  */
 export function prepareCommit(unit: UnitOfWork, scope: Scope | undefined): Promise<unknown> | undefined {
-  const units = [...unitsIn(scope).filter((outer) => outer !== unit && outer.isOpen), unit];
-  const guards = [...lockOwnersIn(scope), ...units.map((each) => unitOwners.peek()?.get(each))];
-  const confirming = guards.flatMap((guard) => guard?.guardCommit?.(unit) ?? []);
+  const confirming: Promise<unknown>[] = [];
+  const confirm = (guard: Partial<CommitGuard> | undefined): void => {
+    const confirmed = guard?.guardCommit?.(unit);
+    if (confirmed) confirming.push(confirmed);
+  };
+  const owners = unitOwners.peek();
+  for (const owner of lockOwnersIn(scope)) confirm(owner);
+  for (const outer of unitsIn(scope)) if (outer !== unit && outer.isOpen) confirm(owners?.get(outer));
+  confirm(owners?.get(unit));
   return confirming.length > 0
     ? withTimeLimit(Promise.all(confirming), Infinity, ignore, unit.cancellation).catch(ignore)
     : undefined;

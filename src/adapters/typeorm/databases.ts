@@ -10,7 +10,7 @@ import { cancellerOf } from '../postgres/cancel.js';
 
 /** A query runner's connection, for as long as one transaction has it. */
 export interface Session extends Interrupts {
-  readonly isBroken: boolean;
+  isBroken(): boolean;
   /** With `mustClose`, the pool closes the connection. */
   release(mustClose: boolean): Promise<void>;
 }
@@ -45,9 +45,7 @@ export const postgres: Database = {
       destroy: () => void release(true),
       release,
       // TypeORM releases a runner as soon as its connection breaks.
-      get isBroken() {
-        return runner.isReleased;
-      },
+      isBroken: () => runner.isReleased,
     };
   },
 };
@@ -64,22 +62,22 @@ export const mysql: Database = {
       await runner.release();
       throw new TypeError("typeormDriver: on MySQL it needs mysql2. Set connectorPackage: 'mysql2'.");
     }
-    const onError = (): void => void (session.isBroken = true);
-    const session = {
-      isBroken: false,
+    let isBroken = false;
+    const onError = (): void => void (isBroken = true);
+    connection.on('error', onError);
+    return {
+      isBroken: () => isBroken,
       cancel: () => cancelStatement(connection),
       destroy() {
         onError();
         destroyConnection(connection);
       },
-      release(mustClose: boolean) {
-        if (mustClose || session.isBroken) connection.destroy();
+      release(mustClose) {
+        if (mustClose || isBroken) connection.destroy();
         else connection.off('error', onError);
         return runner.release();
       },
     };
-    connection.on('error', onError);
-    return session;
   },
 };
 

@@ -74,7 +74,7 @@ export class GuardedRunner {
 
   async commit(): Promise<void> {
     const { runner } = this;
-    if (this.session.isBroken) throw brokeBeforeCommit();
+    if (this.session.isBroken()) throw brokeBeforeCommit();
     if (runner.transactionDepth !== 1)
       throw rolledBack("one of TypeORM's own transactions was still open in it");
     try {
@@ -88,7 +88,7 @@ export class GuardedRunner {
   async rollBack(): Promise<void> {
     const { runner } = this;
     if (this.state === 'committed') runner.isTransactionActive = false;
-    if (runner.isTransactionActive && !this.session.isBroken) {
+    if (runner.isTransactionActive && !this.session.isBroken()) {
       this.state = 'rolling back';
       runner.transactionDepth = 1;
       // As in TypeORM's own transactions, the error that led here is the one to report.
