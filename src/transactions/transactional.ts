@@ -41,7 +41,8 @@ export function transactional(...args: unknown[]): unknown {
       const db = pick(call);
       // An ORM's own object has a `transaction` method too.
       if (!isObject(db) || !('afterCommit' in db)) {
-        const fix = 'A unit test can use new Transactions({ handle, begin: (run) => run(handle) }).';
+        const fix =
+          'In NestJS, the class needs @Injectable(). A unit test can use new Transactions(fakeDriver(handle)).';
         throw expected(where, 'its function to give a Transactions', db, fix);
       }
       return db.transaction(ownOptions);
