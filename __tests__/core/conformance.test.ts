@@ -1,7 +1,11 @@
+import { isDeepStrictEqual } from 'node:util';
 import { behaving, BEHAVIOURS } from '../support/behaviours.js';
 import { endingOf, FORMS } from '../support/forms.js';
 import { fail, pause } from '../support/recorder.js';
 import cases from './fixtures/python-with.json';
+
+// Tens of thousands of errors are made here, and Jest maps the stack of each to its source.
+Error.stackTraceLimit = 0;
 
 const MIXES = [
   { managers: 'sync managers', asyncAt: [false, false] },
@@ -33,12 +37,15 @@ describe.each(FORMS)('$name does what CPython does', (form) => {
       );
 
       const returns = (form.isStack ? recorded.stackReturns : recorded.returns) ?? undefined;
-      expect({ managers, body, log, ending }).toStrictEqual({
+      const seen = { managers, body, log, ending };
+      const expected = {
         managers,
         body,
         log: recorded.log,
         ending: recorded.throws ? { throws: recorded.throws } : { returns },
-      });
+      };
+      // Jest's comparison would take most of this file's time, so it only explains a difference.
+      if (!isDeepStrictEqual(seen, expected)) expect(seen).toStrictEqual(expected);
       if (mix === MIXES[0]) expect(isAsync).toBe(form.isAsync ?? false);
     }
   });

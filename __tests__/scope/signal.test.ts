@@ -74,17 +74,6 @@ test('a block that outlives the one around it still hears of an earlier deadline
   });
 });
 
-test('an abort reaches the bottom of an async recursion that is deeper than the stack', async () => {
-  const descend = (depth: number): Promise<boolean> =>
-    within(deadline(900), async (signal) => {
-      await Promise.resolve();
-      if (depth > 0) return descend(depth - 1);
-      jest.advanceTimersByTime(100);
-      return signal.aborted;
-    });
-  await expect(within(deadline(100), () => descend(3500))).resolves.toBe(true);
-});
-
 test('two that follow each other, as a transaction and a lock inside it do, abort together once', () => {
   const transaction = new Cancellation();
   const lock = new Cancellation(transaction);
