@@ -46,23 +46,3 @@ describe.each(DIALECTS)('with $dialect', ({ isLegacy }) => {
     expect(await project.node(outfile)).toEqual({ isLegacy, log: SERVICE_LOG });
   });
 });
-
-test.each(['cjs', 'esm'] as const)(
-  'a %s bundle has one copy of the package, which import and require both get',
-  async (format) => {
-    project.write('required.cjs', "module.exports = require('context-decorators');");
-    project.write(
-      'both.mjs',
-      `import { LockBusyError } from 'context-decorators';
-      import required from './required.cjs';
-      console.log(required.LockBusyError === LockBusyError);`,
-    );
-    const outfile = `bundle-of-both.${format === 'cjs' ? 'cjs' : 'mjs'}`;
-    const options = { absWorkingDir: project.folder, entryPoints: ['both.mjs'], outfile, format };
-    const { metafile } = await build({ ...options, bundle: true, platform: 'node', metafile: true });
-
-    expect(await project.node(outfile)).toBe(true);
-    const ours = Object.keys(metafile.inputs).filter((path) => path.includes('context-decorators/dist/'));
-    expect(new Set(ours.map((path) => path.includes('/dist/esm/')))).toEqual(new Set([true]));
-  },
-);

@@ -1,3 +1,5 @@
+// The global is a getter, which would slow the rival.
+import { performance } from 'node:perf_hooks';
 import { contextManager, ContextVar, ExitStack, timed, withContext, within } from 'context-decorators';
 
 const { Probe, service, tally, workload } = await import(`../kit.mjs${new URL(import.meta.url).search}`);

@@ -20,6 +20,7 @@ for (const [prototype, name] of [
 }
 
 const { BENCH_REDIS_URL, BENCH_DATABASE_URL } = process.env;
+if (!BENCH_REDIS_URL || !BENCH_DATABASE_URL) throw new Error('Use npm run bench, which starts the servers.');
 
 const ours = (provider) => (body, timeoutMs) =>
   within(lock('bench', { provider, timeoutMs }), body).catch((error) => {
