@@ -25,6 +25,7 @@ export class Transfers {
   @locked({
     key: ({ args: [{ from, to }] }) => [from, to],
     provider: ({ self }) => self.locks,
+    timeoutMs: 30_000,
     maxHoldMs: 20_000,
   })
   @transactional(({ self }) => self.db)
