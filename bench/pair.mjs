@@ -4,18 +4,13 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { median } from './report.mjs';
 
-const IN_PROCESS = { warmUpMs: 500, turnMs: 15, turns: 25 };
+const IN_PROCESS = { warmUpMs: 1500, turnMs: 15, turns: 25 };
 /** A call takes a thousand times as long, and so does the optimiser to get to it. */
-const WITH_SERVER = { warmUpMs: 3000, turnMs: 30, turns: 30 };
+const WITH_SERVER = { warmUpMs: 6000, turnMs: 30, turns: 30 };
 const LIMIT_MS = 300_000;
 
-/** The cores of a virtual machine may differ in speed, so both sides get the same one where Linux allows that. */
-const ONE_CORE = ['taskset', '--cpu-list', '0'];
-const canPin = spawnSync(ONE_CORE[0], [...ONE_CORE.slice(1), 'true']).status === 0;
-
 function start(node, task, url) {
-  const [program, ...args] = [...(canPin && !url ? ONE_CORE : []), node];
-  const child = spawn(program, [...args, join(import.meta.dirname, 'measure.mjs'), JSON.stringify(task)], {
+  const child = spawn(node, [join(import.meta.dirname, 'measure.mjs'), JSON.stringify(task)], {
     env: { ...process.env, BENCH_URL: url },
     stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
     timeout: LIMIT_MS,
@@ -29,6 +24,9 @@ function start(node, task, url) {
   return {
     ready: reply(),
     ask: (message) => (child.send(message), reply()),
+    // The cores of a virtual machine may differ in speed. Where there is no taskset, this does nothing.
+    pinToFirstCore: () =>
+      spawnSync('taskset', ['--all-tasks', '--pid', '--cpu-list', '0', String(child.pid)]),
     stop: () => (child.kill(), exit),
   };
 }
@@ -42,7 +40,8 @@ export async function measurePair(node, row, methods, urls) {
   const [ours, rival] = sides;
   try {
     await Promise.all(sides.map(({ ready }) => ready));
-    for (const side of sides) await side.ask(warmUpMs);
+    await Promise.all(sides.map((side) => side.ask(warmUpMs)));
+    if (!urls) for (const side of sides) side.pinToFirstCore();
     const times = [];
     while (times.length < (row.turns ?? turns)) times.push([await ours.ask(turnMs), await rival.ask(turnMs)]);
     for (const side of sides) await side.ask('verify');
