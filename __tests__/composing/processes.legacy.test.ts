@@ -1,6 +1,5 @@
 import { join } from 'node:path';
 import { runScript } from '../support/scripts.js';
-import { sized } from '../support/size.js';
 
 async function outputOf(name: string, ...args: string[]) {
   const { stdout } = await runScript(join(__dirname, 'fixtures', `${name}.ts`), { args, heapMb: 1024 });
@@ -16,15 +15,10 @@ test.each([
   expect(await outputOf('first-scope', name)).toBe(expected);
 });
 
-const CROWD = sized(25_000, 100_000);
-
-// At the full size, quadratic time would outlast the script's limit.
-test(`${CROWD} calls under one signal, and as many tasks in one group, leave nothing behind`, async () => {
-  const { grownMb, listeners } = (await outputOf('crowds', String(CROWD))) as {
-    grownMb: object;
-    listeners: number;
-  };
+// In quadratic time they would outlast the script's limit.
+test('100,000 calls under one signal, and 100,000 tasks in one group, leave nothing behind', async () => {
+  const { grownMb, listeners } = (await outputOf('crowds')) as { grownMb: object; listeners: number };
   expect(Object.keys(grownMb)).toHaveLength(3);
-  expect(Object.entries(grownMb).filter(([, mb]) => mb > CROWD / 20_000)).toEqual([]);
+  expect(Object.entries(grownMb).filter(([, mb]) => mb > 5)).toEqual([]);
   expect(listeners).toBe(0);
 });
