@@ -120,15 +120,15 @@ export class Cancellation {
   }
 }
 
-let relays:
-  | { controllers: WeakMap<AbortSignal, AbortController>; ending: FinalizationRegistry<Cancellation> }
-  | undefined;
+let relays: FinalizationRegistry<Cancellation> | undefined;
 
 /** Weakly, or a long-lived block would keep the signal of every call that was ever made inside it. */
 function relayWeakly(relay: Cancellation, controller: AbortController): void {
-  relays ??= { controllers: new WeakMap(), ending: new FinalizationRegistry((unused) => unused.end()) };
-  relays.controllers.set(controller.signal, controller);
-  relays.ending.register(controller, relay);
+  // The signal keeps its controller alive. A WeakMap would too, but its table never shrinks after a burst.
+  Object.defineProperty(controller.signal, Symbol.for('context-decorators.controller'), {
+    value: controller,
+  });
+  (relays ??= new FinalizationRegistry((unused) => unused.end())).register(controller, relay);
   const target = new WeakRef(controller);
   relay.onAbort((reason) => target.deref()?.abort(reason));
 }
