@@ -3,11 +3,11 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import ts from 'typescript-eslint';
 
-/** Imports point one way: adapters → features → decorators and scope → core. */
+/** Imports point one way: adapters → features → decorators → scope → core. */
 const mayImport = {
   core: [],
   scope: ['core'],
-  decorators: ['core'],
+  decorators: ['core', 'scope'],
   managers: ['core', 'scope', 'decorators'],
   timing: ['core', 'scope', 'decorators'],
   locking: ['core', 'scope', 'decorators'],

@@ -40,9 +40,9 @@ module.exports = {
   maxWorkers: '100%',
   projects: [
     project('standard', 'tsconfig.standard.json', {
-      testPathIgnorePatterns: ['\\.(legacy|server)\\.', PACKAGE_TESTS, ...testsWithoutDecorators()],
+      testPathIgnorePatterns: ['\\.(experimental|server)\\.', PACKAGE_TESTS, ...testsWithoutDecorators()],
     }),
-    project('legacy', 'tsconfig.json', {
+    project('experimental', 'tsconfig.json', {
       testPathIgnorePatterns: ['\\.(standard|server)\\.', PACKAGE_TESTS],
     }),
     project('servers', 'tsconfig.json', {

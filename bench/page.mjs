@@ -32,7 +32,10 @@ function acrossProcesses(results) {
     figure.name,
     ...distinct('server').flatMap((server) => {
       const own = results.filter((result) => result.figure === figure && result.server === server);
-      return ['ours', 'rival'].map((side) => span(own.map((result) => result[side])));
+      return ['ours', 'rival'].map((side) => {
+        const values = own.flatMap((result) => result[side] ?? []);
+        return values.length > 0 ? span(values) : '';
+      });
     }),
   ]);
   return markdown(

@@ -43,7 +43,7 @@ export function processesTable(results) {
     load.name,
     digits(ours),
     `${figure.atMost ? `at most ${figure.atMost}` : `at least ${figure.atLeast}`}${isMet ? '' : ' **missed**'}`,
-    `${digits(rival)} (${server.of})`,
+    rival === undefined ? '' : `${digits(rival)} (${server.of})`,
   ]);
   const head = ['figure', 'server', 'load', 'ours', 'target', 'theirs'];
   return ['### Four processes on one key', '', ...markdown(head, lines), ''].join('\n');

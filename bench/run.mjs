@@ -42,7 +42,7 @@ await Promise.all([
   // Its imports are written for a bundler, so Node can't load it as published.
   build({
     ...common,
-    entryPoints: ['contextlib'],
+    entryPoints: [fileURLToPath(import.meta.resolve('contextlib'))],
     outfile: bundled('contextlib.mjs'),
     format: 'esm',
     nodePaths: [dirname(fileURLToPath(import.meta.resolve('contextlib')))],

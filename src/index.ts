@@ -1,5 +1,4 @@
-export { AsyncExitStack } from './core/async-exit-stack.js';
-export { ExitStack } from './core/exit-stack.js';
+export { AsyncExitStack, ExitStack } from './core/exit-stack.js';
 export { ContextError } from './core/misuse.js';
 export type {
   AsyncContextManager,
@@ -37,15 +36,10 @@ export { taskGroup, type TaskGroup } from './managers/task-group.js';
 export { stopwatch, type Timing } from './timing/stopwatch.js';
 export { timed } from './timing/timed.js';
 
-export {
-  DeadlockError,
-  LockBusyError,
-  LockLostError,
-  LockTimeoutError,
-  LockUnavailableError,
-} from './locking/errors.js';
-export { limited } from './locking/limited.js';
+export { DeadlockError } from './scope/wait-graph.js';
+export { LockBusyError, LockLostError, LockTimeoutError, LockUnavailableError } from './locking/errors.js';
+export { leader } from './locking/leader.js';
 export { fencingToken, lock } from './locking/lock.js';
-export { locked } from './locking/locked.js';
-export type { Lease, LockProvider } from './locking/provider.js';
+export { limited, locked } from './locking/locked.js';
+export type { Lease, LockProvider, Share } from './locking/provider.js';
 export { Mutex, ReadWriteLock, Semaphore } from './locking/semaphore.js';

@@ -3,10 +3,14 @@ import { AsyncResource } from 'node:async_hooks';
 import { messagesOf, type Contract } from '../transactions/contract/harness.js';
 import { boom, fail, failureOf, ignore } from '../transactions/support/fixture.js';
 
-/** @param serializable The library's own transaction at that level. */
+/**
+ * @param serializable The library's own transaction at that level.
+ * @param commitsInCallback Whether the library lets its callback commit, as Knex does.
+ */
 export function ownTransactions<Handle>(
-  { subject, scenario, is }: Contract,
+  { subject, scenario, scenarioIf, is }: Contract,
   serializable: (handle: Handle, body: (own: Handle) => Promise<unknown>) => Promise<unknown>,
+  commitsInCallback = false,
 ) {
   const own = async (handle: unknown, body: (handle: unknown) => Promise<void>) =>
     await subject.ownTransaction?.(handle, body);
@@ -55,20 +59,23 @@ export function ownTransactions<Handle>(
     expect(await rows()).toEqual(['kept']);
   });
 
-  scenario("its own transaction's handle refuses a COMMIT in SQL", async ({ db, library, write, rows }) => {
-    const call = own(db.current(), async (handle) => {
-      await write('a');
-      await library.query(handle, 'commit');
-    });
-    expect(await messagesOf(call)).toContain("COMMIT can't be sent");
-    expect(await rows()).toEqual([]);
-  });
+  scenarioIf(!commitsInCallback)(
+    "its own transaction's handle refuses a COMMIT in SQL",
+    async ({ db, library, write, rows }) => {
+      const call = own(db.current(), async (handle) => {
+        await write('a');
+        await library.query(handle, 'commit');
+      });
+      expect(await messagesOf(call)).toContain("COMMIT can't be sent");
+      expect(await rows()).toEqual([]);
+    },
+  );
 
   scenario('its own transaction gets the isolation that it asks for, or is refused', async (fixture) => {
     const { db, tx, query } = fixture;
     const sql = is('mysql')
       ? `SELECT isolation_level AS level FROM performance_schema.events_transactions_current
-           WHERE thread_id = PS_CURRENT_THREAD_ID()`
+           WHERE thread_id = sys.ps_thread_id(NULL)`
       : `SELECT upper(current_setting('transaction_isolation')) AS level`;
     const level = () => serializable(db.current() as Handle, () => query(sql));
     expect(await level()).toEqual([{ level: 'SERIALIZABLE' }]);

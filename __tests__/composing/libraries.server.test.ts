@@ -1,12 +1,22 @@
 /** The recipes of docs/other-libraries.md, on the real libraries and PostgreSQL. */
 import { EventEmitter2 } from '@nestjs/event-emitter';
 import { createCache } from 'cache-manager';
-import { BrokenCircuitError, BulkheadRejectedError, TaskCancelledError } from 'cockatiel';
+import {
+  BrokenCircuitError,
+  BulkheadRejectedError,
+  handleAll,
+  retry,
+  TaskCancelledError,
+  timeout,
+  TimeoutStrategy,
+  wrap,
+} from 'cockatiel';
 import {
   abortOn,
   currentSignal,
   deadline,
   DeadlineError,
+  fromCallback,
   lock,
   locked,
   within,
@@ -18,12 +28,7 @@ import { Pool } from 'pg';
 import { Prices } from '../../examples/other-libraries/cache.js';
 import { publish } from '../../examples/other-libraries/events.js';
 import { Orders } from '../../examples/other-libraries/orders.js';
-import {
-  atMost,
-  givingUpAfter,
-  retrying,
-  retryingSlowerThan,
-} from '../../examples/other-libraries/policies.js';
+import { atMost, retrying } from '../../examples/other-libraries/policies.js';
 import { addBound, queued } from '../../examples/other-libraries/queue.js';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
@@ -90,6 +95,15 @@ test('a full bulkhead refuses, and an aborted call that waited in a queue never 
 });
 
 describe('a racing timeout', () => {
+  const racing = (ms: number) => timeout(ms, TimeoutStrategy.Aggressive);
+  const givingUpAfter = (ms: number) => fromCallback((body) => racing(ms).execute(body));
+  const retryingSlowerThan = (ms: number) =>
+    fromCallback((body) =>
+      wrap(retry(handleAll, { maxAttempts: 2 }), racing(ms)).execute(({ signal }) =>
+        within(abortOn(signal), body),
+      ),
+    );
+
   test('below a lock lets one body in at a time', async () => {
     const finishes = [gate(), gate(), gate()];
     let entered = 0;
@@ -119,7 +133,7 @@ describe('a racing timeout', () => {
     expect(await rows()).toEqual([]);
   });
 
-  test('in one policy with a retry leaves only the row of the attempt that answered', async () => {
+  test('in one policy with a retry, whose signal is passed on, leaves only the row of the attempt that answered', async () => {
     const [written, finish, ended] = [gate(), gate(), gate()];
     let [attempts, exits] = [0, 0];
     const report = { enter() {}, exit: () => (++exits === 2 ? ended.open() : undefined) };
@@ -130,7 +144,7 @@ describe('a racing timeout', () => {
       written.open();
       if (attempt === 1) await finish;
     });
-    // Past the timeout and the retry's pause, but not the second attempt's timeout.
+    // Past the first attempt's timeout, but not the second's.
     await written
       .then(() => jest.advanceTimersByTimeAsync(300))
       .then(() => call)

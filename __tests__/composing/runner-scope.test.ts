@@ -10,6 +10,9 @@ import {
   fromCallback,
   lock,
   LockBusyError,
+  Mutex,
+  Semaphore,
+  withContext,
   within,
 } from 'context-decorators';
 import { flush, gate } from '../support/gate.js';
@@ -164,6 +167,38 @@ describe('a body that its runner leaves behind', () => {
     finish.open();
     await flush();
     expect([await isFree('outer'), await isFree('inner')]).toEqual([true, true]);
+  });
+
+  test("keeps the call's own locks that aren't re-entrant if the runner failed", async () => {
+    const [limit, finish, mutex, semaphore] = [gate(), gate(), new Mutex(), new Semaphore(2)];
+    const holds = [mutex.hold(), semaphore.hold(), lock('k', { reentrant: false })] as const;
+    const call = within([...holds, racing(limit)], () => finish);
+    limit.fail(timedOut);
+    await expect(call).rejects.toBe(timedOut);
+    expect([mutex.available, semaphore.available, await isFree('k')]).toEqual([0, 1, false]);
+    finish.open();
+    await flush();
+    expect([mutex.available, semaphore.available, await isFree('k')]).toEqual([1, 2, true]);
+  });
+
+  test("doesn't keep the Mutex of the call that queued it, for which it waits", async () => {
+    const [mutex, done] = [new Mutex(), gate()];
+    class Job {
+      @withContext(() => [racing(gate()), mutex.hold()]) async run(isFirst: boolean) {
+        if (isFirst) void this.run(false).then(() => done.open());
+      }
+    }
+    await new Job().run(true);
+    await done;
+    expect(mutex.available).toBe(1);
+  });
+
+  test("doesn't keep the Mutex of a caller", async () => {
+    const [mutex, limit] = [new Mutex(), gate()];
+    const call = within([mutex.hold()], () => within([racing(limit)], () => gate()));
+    limit.fail(timedOut);
+    await expect(call).rejects.toBe(timedOut);
+    expect(mutex.available).toBe(1);
   });
 
   test('has its signal aborted with the error of a runner that failed', async () => {

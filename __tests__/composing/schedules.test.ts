@@ -28,6 +28,9 @@ const KINDS = [
 ] as const;
 type Kind = (typeof KINDS)[number];
 
+// Each transaction logs its first late statement, and these schedules make many.
+beforeAll(() => jest.spyOn(console, 'error').mockImplementation());
+
 const layers = fc.array(fc.record({ kind: fc.constantFrom(...KINDS), ms: fc.integer({ min: 1, max: 30 }) }), {
   minLength: 1,
   maxLength: 5,

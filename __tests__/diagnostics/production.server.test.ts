@@ -118,7 +118,8 @@ describe('a stuck request', () => {
     const row = (granted: string): unknown[] => {
       return ['-8908523020745054052', granted, expect.any(String), expect.stringMatching(`:${process.pid}$`)];
     };
-    expect(rows).toEqual([row('t'), row('f')]);
+    // The waiter that is next also holds the key's gate.
+    expect(rows).toEqual([row('t'), row('f'), ['-8908523020745054051', 't', rows[1][2], rows[1][3]]]);
     await run('pg_terminate_backend', (command) => command.replace('12345', rows[0][2]));
     expect([await waiter, await holder.finish()]).toEqual(['ran', 'LockLostError']);
   });

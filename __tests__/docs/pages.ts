@@ -11,3 +11,12 @@ export const pages = readdirSync(join(root, 'docs'), { recursive: true, encoding
 export function read(path: string) {
   return readFileSync(join(root, path), 'utf8');
 }
+
+/** The first code block of that language. */
+export function blockOf(text: string, language: string) {
+  const match = new RegExp(`\`\`\`${language}\\n(.*?)\`\`\``, 's').exec(text);
+  if (!match) throw new Error(`The page has no ${language} block.`);
+  return match[1];
+}
+
+export const withoutTimes = (text: string) => text.replace(/[\d.]+ ms/g, 'ms');

@@ -211,10 +211,13 @@ describe('after the faults', () => {
     expect(alone.filter(({ answers }) => answers.some(({ replayed }) => replayed))).toEqual([]);
   });
 
-  test('of two copies sent at once, at most one did the work', () => {
-    const worked = keysAnswered(({ replayed }) => replayed === false);
-    expect(new Set(worked).size).toBe(worked.length);
-    expect(keysAnswered(({ replayed }) => replayed === true)).not.toEqual([]);
+  test('two copies that were sent at once got the same receipt', () => {
+    const receipts = requests.flatMap(({ transfer, answers }) =>
+      answers.filter(isFinal).map(({ id }) => ({ key: transfer.key, id })),
+    );
+    const keyCount = new Set(receipts.map(({ key }) => key)).size;
+    expect(new Set(receipts.map(({ id }) => id)).size).toBe(keyCount);
+    expect(receipts.length).toBeGreaterThan(keyCount);
   });
 });
 
@@ -235,7 +238,7 @@ describe('after every transfer was sent again', () => {
   test('a key with a different transfer is refused', async () => {
     const reused = transfers.slice(0, 50).map((transfer) => ({ ...transfer, cents: transfer.cents + 1 }));
     const answers = await Promise.all(reused.map((transfer, i) => send(wallets[i % 2], transfer)));
-    expect(new Set(answers.map(({ status }) => status))).toEqual(new Set([409]));
+    expect(new Set(answers.map(({ code }) => code))).toEqual(new Set(['ERR_IDEMPOTENCY_MISMATCH']));
   });
 
   test('the ledger has exactly the applied transfers', async () => {

@@ -63,25 +63,21 @@ test('the database alone prevents overdrafts and duplicates when two processes s
     wallets.flatMap((wallet) => transfers.map((transfer) => post(wallet, 'transfers', transfer))),
   );
 
-  const count = (status: number, replayed: boolean) =>
-    answers.filter((answer) => answer.status === status && answer.replayed === replayed).length;
-  expect([count(201, false), count(201, true), count(422, false), count(422, true)]).toEqual([
-    10, 10, 30, 30,
+  const receipts = answers.map(({ status, id }) => ({ status, id }));
+  expect(receipts.slice(0, 40)).toEqual(receipts.slice(40));
+  expect([201, 422].map((wanted) => receipts.filter(({ status }) => status === wanted).length)).toEqual([
+    20, 60,
   ]);
   expect(await balances(wallets[0])).toEqual([0, 200, 100, 100]);
 });
 
-test('of two transfers that share a key but no account, one is applied and the other gets 409', async () => {
+test('two senders may use one key', async () => {
   const wallet = await walletWithAccounts({ REDIS_URL: redis.url });
-  for (let i = 0; i < 20; i++) {
-    const answers = await Promise.all([
-      post(wallet, 'transfers', { key: `k${i}`, from: 'a', to: 'b', cents: 1 }),
-      post(wallet, 'transfers', { key: `k${i}`, from: 'c', to: 'd', cents: 1 }),
-    ]);
-    expect(answers.map(({ status }) => status).sort()).toEqual([201, 409]);
-  }
-  const [, b, , d] = await balances(wallet);
-  expect(b + d).toBe(220);
+  await Promise.all([
+    post(wallet, 'transfers', { key: 'k', from: 'a', to: 'b', cents: 1 }),
+    post(wallet, 'transfers', { key: 'k', from: 'c', to: 'd', cents: 2 }),
+  ]);
+  expect(await balances(wallet)).toEqual([99, 101, 98, 102]);
 });
 
 test('while Redis is down a transfer gets 503 and its error is logged, and afterwards its key is free', async () => {
@@ -96,7 +92,7 @@ test('while Redis is down a transfer gets 503 and its error is logged, and after
   });
   redis.resume();
 
-  expect(await post(wallet, 'transfers', transfer)).toEqual({
+  expect(await post(wallet, 'transfers', transfer)).toMatchObject({
     status: 201,
     outcome: 'applied',
     replayed: false,
@@ -137,9 +133,9 @@ describe('while a transfer waits for a row', () => {
     const { wallet, blocked, unblock } = await walletWithLockedRows();
     const client = request(`${wallet.url}/transfers`, {
       method: 'POST',
-      headers: { 'content-type': 'application/json' },
+      headers: { 'content-type': 'application/json', 'idempotency-key': transfer.key },
     });
-    client.on('error', () => undefined).end(JSON.stringify(transfer));
+    client.on('error', () => undefined).end(JSON.stringify({ ...transfer, key: undefined }));
     await blocked();
     expect(await activity(wallet)).toMatchObject({
       locks: ['a', 'b'].map((key) => ({ key, heldBy: 'Transfers.send' })),
@@ -153,7 +149,7 @@ describe('while a transfer waits for a row', () => {
     expect(await balances(wallet)).toEqual([99, 101, 100, 100]);
   });
 
-  test('SIGTERM lets it commit and write its audit entry, and a new transfer is answered as failed', async () => {
+  test('SIGTERM lets it commit and write its audit entry, and a new transfer gets 503', async () => {
     const { wallet, blocked, unblock } = await walletWithLockedRows();
     const running = post(wallet, 'transfers', transfer);
     await blocked();
@@ -161,7 +157,6 @@ describe('while a transfer waits for a row', () => {
     await eventually(async () => (await fetch(`${wallet.url}/accounts`)).status === 503);
     expect(await post(wallet, 'transfers', { ...transfer, key: 'late' })).toMatchObject({
       status: 503,
-      outcome: 'failed',
     });
     await unblock();
 

@@ -1,8 +1,8 @@
-/** A process of either version. Its callers take turns on one key until its input closes, and it prints each turn. */
+/** A process whose callers take turns on one key until its input closes, and it prints each turn. */
 import { once } from 'node:events';
 import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
-import * as root from 'context-decorators';
+import { fencingToken, lock, within } from 'context-decorators';
 import { PostgresLocks } from 'context-decorators/postgres';
 import { RedisLocks } from 'context-decorators/redis';
 
@@ -10,8 +10,6 @@ export interface Task {
   url: string;
   callers: number;
   turnMs: number;
-  /** The bundle of version 0.1.0, to run in place of this version. */
-  released?: string;
 }
 
 /** Times are on the machine's monotonic clock, which all processes share. */
@@ -21,19 +19,17 @@ export interface Turn {
   token: number;
 }
 
-const { url, callers, turnMs, released } = JSON.parse(process.argv[2]) as Task;
+const { url, callers, turnMs } = JSON.parse(process.argv[2]) as Task;
 const load = createRequire(__filename);
-const current = { ...root, PostgresLocks, RedisLocks };
-const version = released ? (load(released) as typeof current) : current;
 const now = () => Number(process.hrtime.bigint() / 1000n);
 
 function connect() {
   if (url.startsWith('redis')) {
     const client = new (load('ioredis') as typeof import('ioredis')).Redis(url);
-    return { provider: new version.RedisLocks(client), close: () => client.quit() };
+    return { provider: new RedisLocks(client), close: () => client.quit() };
   }
   const pool = new (load('pg') as typeof import('pg')).Pool({ connectionString: url });
-  return { provider: new version.PostgresLocks(pool), close: () => pool.end() };
+  return { provider: new PostgresLocks(pool), close: () => pool.end() };
 }
 
 async function main() {
@@ -42,10 +38,10 @@ async function main() {
   void once(process.stdin.resume(), 'end').then(() => (isStopped = true));
   const loop = async () => {
     while (!isStopped) {
-      const turn = await version.within(version.lock('key', { provider, timeoutMs: 50_000 }), async () => {
+      const turn = await within(lock('key', { provider, timeoutMs: 50_000 }), async () => {
         const start = now();
         await sleep(turnMs);
-        return { start, end: now(), token: Number(version.fencingToken('key') ?? 0) } satisfies Turn;
+        return { start, end: now(), token: Number(fencingToken('key') ?? 0) } satisfies Turn;
       });
       console.log(JSON.stringify(turn));
     }

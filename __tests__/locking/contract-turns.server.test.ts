@@ -3,7 +3,6 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
-import { releasedBundle } from '../support/released.js';
 import { bundle } from '../support/scripts.js';
 import { afterThisTest, shared } from '../support/servers-cleanup.js';
 import { sharedDatabase } from '../support/servers-shared.js';
@@ -50,9 +49,8 @@ describe.each(['Redis', 'PostgreSQL'] as const)('on %s', (server) => {
         const inOrder = [...turns].sort((a, b) => a.start - b.start);
         const pairs = inOrder.slice(1).map((later, i) => ({ earlier: inOrder[i], later }));
         expect(pairs.filter(({ earlier, later }) => later.start < earlier.end)).toEqual([]);
-        if (server !== 'Redis') return;
         expect(pairs.filter(({ earlier, later }) => later.token <= earlier.token)).toEqual([]);
-        expect(await redis.cli('dbsize')).toBe('0');
+        if (server === 'Redis') expect(await redis.cli('dbsize')).toBe('0');
       },
     };
   }
@@ -71,19 +69,5 @@ describe.each(['Redis', 'PostgreSQL'] as const)('on %s', (server) => {
     const shares = Object.keys(callers).map((name) => counted.filter((turn) => turn.name === name).length);
     // On a loaded machine, a process can be too late to queue again for the next round.
     expect(Math.min(...shares)).toBeGreaterThanOrEqual(share * 0.66);
-  });
-
-  test.each([
-    ['one new process keeps its own queue', ['new']],
-    ['three new processes keep a queue on the server', ['a', 'b', 'c']],
-  ])('a process of version 0.1.0 gets turns, and gives turns, while %s', async (_what, names) => {
-    const processes = crowd();
-    for (const name of names) processes.start(name, { callers: 2, turnMs: 25 });
-    for (const name of names) await processes.nextTurnOf(name);
-    processes.start('old', { callers: 2, turnMs: 10, released: releasedBundle() });
-    for (let round = 0; round < sized(1, 10); round++) {
-      for (const name of ['old', ...names]) await processes.nextTurnOf(name);
-    }
-    await processes.finish();
   });
 });

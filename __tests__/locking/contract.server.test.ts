@@ -1,4 +1,5 @@
 import { PostgresLocks } from 'context-decorators/postgres';
+import { lockProviderContract } from 'context-decorators/testing';
 import { Pool } from 'pg';
 import { afterThisFile, closedAfterTest, shared } from '../support/servers-cleanup.js';
 import { connect } from '../support/servers-clients.js';
@@ -33,11 +34,8 @@ describe.each([
   ['pg', 'PostgreSQL'],
   ['pg', 'PgBouncer'],
 ] as const)('%s on %s', (client, server) => {
-  const newProvider = async (options?: object) =>
-    (await closedAfterTest(connect(client, servers[server].url, options))).provider as WaitingProvider;
-
-  /** In the gap that Redis leaves for version 0.1.0, a waiter that is still subscribing can get ahead. */
-  const withoutGaps = () => newProvider({ timing: { gapEveryMs: 1e12 } });
+  const newProvider = async () =>
+    (await closedAfterTest(connect(client, servers[server].url))).provider as WaitingProvider;
 
   /** Behind a pooler, it polls unless it is told otherwise. */
   const waitingBehindPooler = () =>
@@ -45,9 +43,10 @@ describe.each([
       new PostgresLocks(new Pool({ connectionString: servers[server].url }), { maxConnections: 1 }),
     );
 
+  test.each(lockProviderContract(newProvider))('$name', ({ run }) => run());
   describe('locks', () => lockContract(newProvider));
   describe('waiting', () =>
-    waitingContract(server === 'PgBouncer' ? waitingBehindPooler : withoutGaps, () =>
+    waitingContract(server === 'PgBouncer' ? waitingBehindPooler : newProvider, () =>
       servers[server].countWaiters(),
     ));
 });

@@ -5,11 +5,12 @@ import { Transactions } from 'context-decorators/transactions';
 export class FakeDatabase {
   readonly log: string[] = [];
   beforeEnd: ((end: 'COMMIT' | 'ROLLBACK') => unknown) | undefined;
-  readonly db = new Transactions<{ query(): Promise<unknown> }>({
+  readonly db = new Transactions<{ query(sql?: string): Promise<unknown> }>({
     handle: { query: async () => undefined },
+    rules: { snapshotUse: (sql) => (sql.endsWith('FOR UPDATE') ? undefined : 'reads') },
     begin: async (run, { guard }) => {
       const execute = async () => undefined;
-      const running = run({ query: () => guard(execute) }, execute);
+      const running = run({ query: (sql) => guard(execute, sql) }, execute);
       const end = await running.then(
         () => 'COMMIT' as const,
         () => 'ROLLBACK' as const,
@@ -24,6 +25,8 @@ export class FakeDatabase {
     body: () => unknown,
     options?: Parameters<FakeDatabase['db']['transaction']>[0],
   ): Promise<unknown> => within(this.db.transaction(options), async () => await body());
+
+  readonly query = (sql?: string) => this.db.current().query(sql);
 
   readonly savepoint = (body: () => unknown) => this.tx(body, { propagation: 'savepoint' });
 }

@@ -1,6 +1,4 @@
-import { detached, limited, locked, lock, within } from 'context-decorators';
-import { flush } from '../support/gate.js';
-import { FakeDatabase } from './fake-database.js';
+import { limited, locked, lock, within } from 'context-decorators';
 import { elapse, scene, useFakeClockAndCheckForLeaks } from './scene.js';
 
 useFakeClockAndCheckForLeaks();
@@ -82,17 +80,6 @@ test('a holder that waits for a lock is no deadlock while another permit can com
   expect(log.join()).toBe('locked in,first in,first out,locked out,second');
 });
 
-test("a permit doesn't pass to a transaction", async () => {
-  const reports = new Reports();
-  const work = jest.fn();
-  await new FakeDatabase().tx(async () => {
-    await reports.mail(() => undefined);
-    void detached(() => reports.mail(work));
-    await flush();
-    expect(work).toHaveBeenCalled();
-  });
-});
-
 test.each<[unknown, string]>([
   [undefined, 'an options object'],
   [{}, 'permits to be a number, got undefined'],
@@ -100,7 +87,8 @@ test.each<[unknown, string]>([
   [{ permits: 1.5 }, 'permits to be a whole number'],
   [{ permits: 1, timeoutMs: -1 }, 'timeoutMs to be from 0'],
   [{ permits: 1, key: {} }, 'a lock key'],
-  [{ permits: 1, provider: {} }, 'there is no option "provider"'],
+  [{ permits: 1, provider: {} }, 'a provider needs a key'],
+  [{ permits: 1, mode: 'read' }, 'there is no option "mode"'],
 ])('@limited(%p) is refused when the class is defined', (options, message) => {
   const define = () => {
     class Orders {

@@ -1,4 +1,5 @@
-import { lock, LockBusyError, locked, within } from 'context-decorators';
+import { Controller, Injectable, Scope, SetMetadata } from '@nestjs/common';
+import { limited, lock, LockBusyError, locked, within } from 'context-decorators';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
 import { elapse, scene, useFakeClockAndCheckForLeaks } from './scene.js';
@@ -25,6 +26,53 @@ describe('with no key', () => {
     await finish('add', 'r1');
     expect(log).toEqual(['add in', 'other in', 'r1 in', 'add out', 'remove in', 'r1 out', 'r2 in']);
     await finish('remove', 'other', 'r2');
+  });
+
+  test('a static method is locked on the class that declares it, whichever class is called', async () => {
+    const { log, body, finish } = scene();
+    class Base {
+      @locked() static async run(name: string) {
+        await body(name);
+      }
+    }
+    class Derived extends Base {
+      static override run(name: string) {
+        return super.run(name);
+      }
+      @locked() static async own() {
+        log.push('own');
+      }
+    }
+    void Promise.all([Base.run('base'), Derived.run('derived'), Derived.own()]);
+    await finish('derived', 'base');
+    expect(log).toEqual(['base in', 'own', 'base out', 'derived in', 'derived out']);
+  });
+
+  test.each([
+    ['a provider', Injectable({ scope: Scope.REQUEST })],
+    ['a controller', Controller()],
+    ['a resolver', SetMetadata('graphql:resolver_type', undefined)],
+  ])("on %s of NestJS, all instances share a lock or limit, apart from another class's", async (_, mark) => {
+    const counts = { locked: 0, limited: 0 };
+    const add = async (name: keyof typeof counts) => {
+      const before = counts[name];
+      await flush();
+      counts[name] = before + 1;
+    };
+    class Counter {
+      @locked() async add() {
+        await add('locked');
+      }
+      @limited({ permits: 1 }) async addLimited() {
+        await add('limited');
+      }
+      @locked({ ifBusy: 'throw' }) async look() {}
+    }
+    class Other extends Counter {}
+    mark(Counter);
+    const calls = Array.from({ length: 5 }, () => [new Counter().add(), new Counter().addLimited()]);
+    await Promise.all([...calls.flat(), new Other().look()]);
+    expect(counts).toEqual({ locked: 5, limited: 5 });
   });
 
   test('a call that has lost its instance is refused', async () => {

@@ -31,6 +31,7 @@ const badLocks: [unknown, string][] = [
   [{ maxHoldMs: 0 }, 'maxHoldMs to be from 1'],
   [{ maxHoldMs: NaN }, 'maxHoldMs to be from 1'],
   [{ minHoldMs: 100, maxHoldMs: 50 }, 'maxHoldMs to be at least minHoldMs (100), got 50'],
+  [{ mode: 'shared' }, 'mode to be one of "read", "write"'],
   [{ permits: 2 }, 'there is no option "permits"'],
 ];
 

@@ -1,6 +1,6 @@
 /** The toolkit's side of waiting in turn, with a provider that has `acquire`. */
 import { ContextVar, deadline, lock, within, type Lease, type LockProvider } from 'context-decorators';
-import { tableOf } from '../../src/locking/holds.js';
+import { snapshot } from 'context-decorators/diagnostics';
 import { flush, gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
 import { FakeProvider, hang } from './fake-provider.js';
@@ -16,7 +16,7 @@ beforeEach(() => {
   provider = server.connect('ours');
 });
 afterEach(() => {
-  expect([...tableOf(provider).keys()]).toEqual([]);
+  expect(snapshot().locks.flatMap(({ waiters }) => waiters)).toEqual([]);
 });
 
 const key = (options: Parameters<typeof lock>[1] = {}) => lock('k', { provider, ...options });

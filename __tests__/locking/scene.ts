@@ -1,6 +1,6 @@
 /** Calls whose bodies run until the test ends them, and which write what happens into one ordered log. */
 import { within, type AsyncContextManager, type Context } from 'context-decorators';
-import { tableOf } from '../../src/locking/holds.js';
+import { snapshot } from 'context-decorators/diagnostics';
 import { flush, gate } from '../support/gate.js';
 
 export function scene() {
@@ -58,11 +58,10 @@ export function useFakeClockAndCheckForLeaks() {
   });
   afterEach(async () => {
     await flush();
-    const left = { timers: jest.getTimerCount(), keys: [...tableOf(undefined).keys()] };
-    tableOf(undefined).clear();
+    const left = { timers: jest.getTimerCount(), locks: snapshot().locks.filter(({ heldBy }) => heldBy) };
     // First, or a spy on a timer function would put the fake one back.
     jest.restoreAllMocks();
     jest.useRealTimers();
-    expect(left).toEqual({ timers: 0, keys: [] });
+    expect(left).toEqual({ timers: 0, locks: [] });
   });
 }

@@ -1,9 +1,10 @@
 /** Random schedules of acquire, re-enter, fail, time out and abort. */
 import { AsyncResource } from 'node:async_hooks';
 import { deadline, lock, nullContext, within } from 'context-decorators';
+import { snapshot } from 'context-decorators/diagnostics';
 import fc from 'fast-check';
-import { tableOf } from '../../src/locking/holds.js';
 import { flush, gate } from '../support/gate.js';
+import { sized } from '../support/size.js';
 import { FakeProvider } from './fake-provider.js';
 import { elapse, useFakeClockAndCheckForLeaks } from './scene.js';
 
@@ -146,7 +147,6 @@ test.each([
     const property = fc.asyncProperty(fc.array(step, { maxLength: 40, size: 'max' }), async (steps) => {
       const provider = where === 'with a provider' ? new FakeProvider() : undefined;
       const run = new Run(provider, isOrdered);
-      tableOf(undefined).clear();
       for (const each of steps) await run.take(each);
       await run.drain();
 
@@ -154,10 +154,10 @@ test.each([
       expect(queueJumpers(run).map(({ id }) => id)).toEqual([]);
       const misfits = run.callers.filter((caller) => !hasFittingOutcome(caller, isOrdered));
       expect(misfits.map(({ id, outcome }) => [id, outcome])).toEqual([]);
-      expect([...tableOf(provider).keys(), ...(provider?.taken ?? [])]).toEqual([]);
+      expect([...snapshot().locks, ...(provider?.taken ?? [])]).toEqual([]);
       for (const { outcome } of run.callers) outcomes.add(outcome);
     });
-    await fc.assert(property, { seed: 411, numRuns: 250 });
+    await fc.assert(property, { seed: 411, numRuns: sized(100, 1000) });
 
     const expected = ['done', 'Error', 'LockTimeoutError', 'LockBusyError', 'DeadlineError'];
     expect(outcomes).toEqual(new Set(isOrdered ? expected : [...expected, 'DeadlockError']));

@@ -133,6 +133,21 @@ describe.each(['above it', 'inside it', 'above and inside it', 'of the transacti
   },
 );
 
+test.each(['a lease', 'maxHoldMs'])(
+  'the loss of %s may have committed if an earlier transaction under it did, whatever becomes of a later one',
+  async (cause) => {
+    const provider = new FakeProvider();
+    const lose = () => (cause === 'a lease' ? provider.lose('k') : jest.advanceTimersByTime(100));
+    const call = within(lock('k', cause === 'a lease' ? { provider } : { maxHoldMs: 100 }), async () => {
+      await database.tx(nothing);
+      await database.tx(lose);
+    });
+    const error = await call.catch((each: unknown) => each);
+    expect([error, database.log]).toEqual([expect.any(LockLostError), ['COMMIT', 'ROLLBACK']]);
+    expect(mayHaveCommitted(error)).toBe(true);
+  },
+);
+
 test('a transaction that fails confirms nothing', async () => {
   const confirm = jest.fn();
   const provider: LockProvider = { tryAcquire: async () => ({ release: nothing, confirm }) };

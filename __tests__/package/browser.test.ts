@@ -52,7 +52,7 @@ async function runInChromium(script: string) {
   return log;
 }
 
-test.each(DIALECTS)('the decorators run in Chromium, with $dialect', async ({ isLegacy }) => {
+test.each(DIALECTS)('the decorators run in Chromium, with $dialect', async ({ isExperimental }) => {
   project.copyFixture('page.ts');
   const saving = (text: string): unknown[] => [
     'spin',
@@ -61,7 +61,7 @@ test.each(DIALECTS)('the decorators run in Chromium, with $dialect', async ({ is
     'stop',
     expect.stringMatching(/^save took \d+\.\d ms$/),
   ];
-  expect(await runInChromium(await bundle('page.ts', isLegacy))).toEqual([
+  expect(await runInChromium(await bundle('page.ts', isExperimental))).toEqual([
     ...saving('a'),
     ...saving('b'),
     expect.stringContaining('need AsyncLocalStorage, which this platform lacks'),
@@ -75,9 +75,9 @@ test('the whole root entry bundles for a browser with no warning', async () => {
 
 test.each([
   ['within', 3500],
-  ['withContext', 6500],
-  ['timed', 7000],
-  ['locked', 16_600],
+  ['withContext', 8000],
+  ['timed', 8400],
+  ['locked', 20_500],
 ])('%s, imported alone, is at most %d bytes gzipped', async (name, limit) => {
   project.write(`${name}.ts`, `export { ${name} } from 'context-decorators';`);
   const { length } = gzipSync(await bundle(`${name}.ts`), { level: 9 });

@@ -9,7 +9,7 @@ beforeAll(async () => {
   project.copyFixture('service.ts');
 });
 
-describe.each(DIALECTS)('with $dialect', ({ isLegacy }) => {
+describe.each(DIALECTS)('with $dialect', ({ isExperimental }) => {
   test.each([
     { format: 'cjs', outfile: 'esbuild.cjs' },
     { format: 'esm', outfile: 'esbuild.mjs' },
@@ -22,9 +22,9 @@ describe.each(DIALECTS)('with $dialect', ({ isLegacy }) => {
       bundle: true,
       platform: 'node',
       target: 'es2022',
-      tsconfigRaw: { compilerOptions: { experimentalDecorators: isLegacy } },
+      tsconfigRaw: { compilerOptions: { experimentalDecorators: isExperimental } },
     });
-    expect(await project.node(outfile)).toEqual({ isLegacy, log: SERVICE_LOG });
+    expect(await project.node(outfile)).toEqual({ isExperimental, log: SERVICE_LOG });
   });
 
   test.each([
@@ -37,12 +37,12 @@ describe.each(DIALECTS)('with $dialect', ({ isLegacy }) => {
       jsc: {
         target: 'es2022',
         parser: { syntax: 'typescript', decorators: true },
-        transform: isLegacy
+        transform: isExperimental
           ? { legacyDecorator: true, decoratorMetadata: true }
           : { decoratorVersion: '2023-11' },
       },
     });
     project.write(outfile, code);
-    expect(await project.node(outfile)).toEqual({ isLegacy, log: SERVICE_LOG });
+    expect(await project.node(outfile)).toEqual({ isExperimental, log: SERVICE_LOG });
   });
 });

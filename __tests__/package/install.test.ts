@@ -7,6 +7,8 @@ import { SERVICE_LOG } from './service-log.js';
 const NEEDING_PEERS = new Map([
   ['context-decorators/rxjs', 'rxjs'],
   ['context-decorators/nestjs', '@nestjs/'],
+  ['context-decorators/opentelemetry', '@opentelemetry/api'],
+  ['context-decorators/typeorm', 'typeorm'],
 ]);
 
 const fromTarball = { from: 'the tarball', source: tarball };
@@ -43,12 +45,15 @@ describe.each(sized([fromTarball], [fromTarball, fromGit]))('installed from $fro
     await expect(project.node('load-entry.mjs', name)).rejects.toThrow(`Cannot find module '${peer}`);
   });
 
-  test.each(DIALECTS)('a service runs through require and import, with $dialect', async ({ isLegacy }) => {
-    project.configure(['service.cts', 'service.mts'], { experimentalDecorators: isLegacy });
-    await project.run(tsc6);
+  test.each(DIALECTS)(
+    'a service runs through require and import, with $dialect',
+    async ({ isExperimental }) => {
+      project.configure(['service.cts', 'service.mts'], { experimentalDecorators: isExperimental });
+      await project.run(tsc6);
 
-    expect(project.read('service.cjs')).toContain('require("context-decorators")');
-    expect(await project.node('service.cjs')).toEqual({ isLegacy, log: SERVICE_LOG });
-    expect(await project.node('service.mjs')).toEqual({ isLegacy, log: SERVICE_LOG });
-  });
+      expect(project.read('service.cjs')).toContain('require("context-decorators")');
+      expect(await project.node('service.cjs')).toEqual({ isExperimental, log: SERVICE_LOG });
+      expect(await project.node('service.mjs')).toEqual({ isExperimental, log: SERVICE_LOG });
+    },
+  );
 });

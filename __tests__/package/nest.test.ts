@@ -17,7 +17,7 @@ test.each(sized([nest12], [nest11, nest12]))(
       tested('reflect-metadata'),
       tested('@types/node'),
     );
-    project.copyFixture('provider.legacy.ts', 'main.ts');
+    project.copyFixture('provider.experimental.ts', 'main.ts');
     // As in a new Nest project.
     project.configure(['main.ts'], {
       module: 'nodenext',

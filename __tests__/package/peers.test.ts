@@ -18,6 +18,8 @@ const PEERS = {
   nestjs: ['@nestjs/common', '@nestjs/core', 'rxjs', 'reflect-metadata'],
   diagnostics: [],
   testing: [],
+  idempotency: [],
+  opentelemetry: ['@opentelemetry/api'],
 };
 const tsc7 = join(root, 'node_modules', 'typescript-7', 'bin', 'tsc');
 

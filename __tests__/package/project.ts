@@ -19,15 +19,15 @@ export const tarball = join(workspace, `${manifest.name}-${manifest.version}.tgz
 export const gitUrl = `git+${pathToFileURL(repository).href}`;
 
 export const DIALECTS = [
-  { dialect: 'standard decorators', isLegacy: false },
-  { dialect: 'experimentalDecorators', isLegacy: true },
+  { dialect: 'standard decorators', isExperimental: false },
+  { dialect: 'experimentalDecorators', isExperimental: true },
 ];
 
 /** A dependency in the range that this repository is tested with. */
 export const tested = (name: keyof typeof manifest.devDependencies) =>
   `${name}@${manifest.devDependencies[name]}`;
 
-export const tool = (name: string) => join(root, 'node_modules', '.bin', name);
+export const tool = (name: string) => join(root, '__tests__', 'node_modules', '.bin', name);
 
 /** TypeScript 6. The `tsc` in `.bin` could be either of the two versions that are installed. */
 export const tsc6 = join(root, 'node_modules', 'typescript', 'bin', 'tsc');

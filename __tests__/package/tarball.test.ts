@@ -4,7 +4,7 @@ import { Project, repository, tarball, tool } from './project.js';
 
 const project = new Project();
 
-test('it holds the build of the present source, the docs, and nothing else', async () => {
+test('it holds the build of the present source, the docs, the files to copy, and nothing else', async () => {
   const packed = (await project.run('tar', '-tzf', tarball))
     .trim()
     .replaceAll(/^package\//gm, '')
@@ -14,9 +14,9 @@ test('it holds the build of the present source, the docs, and nothing else', asy
     .map((path) => path.slice(0, -'.ts'.length))
     .flatMap((name) => [`dist/${name}.js`, `dist/${name}.d.ts`, `dist/esm/${name}.js`]);
 
-  expect(packed.filter((path) => !/^(docs\/|CHANGELOG\.md$)/.test(path)).sort()).toEqual(
-    ['LICENSE', 'README.md', 'package.json', 'dist/esm/package.json', ...built].sort(),
-  );
+  expect(
+    packed.filter((path) => !/^(docs\/|examples\/(drivers|recipes)\/|CHANGELOG\.md$)/.test(path)).sort(),
+  ).toEqual(['LICENSE', 'README.md', 'package.json', 'dist/esm/package.json', ...built].sort());
 });
 
 test('publint finds no error and no warning', async () => {

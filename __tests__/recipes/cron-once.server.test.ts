@@ -3,7 +3,7 @@ import { ScheduleModule, SchedulerRegistry } from '@nestjs/schedule';
 import { Test } from '@nestjs/testing';
 import type { LockProvider } from 'context-decorators';
 import { Redis } from 'ioredis';
-import { DigestJob, LOCKS, Mailer } from '../../examples/recipes/cron-once.legacy.js';
+import { DigestJob, LOCKS, Mailer } from '../../examples/recipes/cron-once.experimental.js';
 import { gate } from '../support/gate.js';
 import { fail } from '../support/recorder.js';
 import { afterThisFile, closedAfterTest, shared } from '../support/servers-cleanup.js';

@@ -1,26 +1,27 @@
 import 'reflect-metadata';
 import { ConflictException, Controller, Injectable, Param, Post, type ModuleMetadata } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
-import { getRepositoryToken, InjectEntityManager, InjectRepository, TypeOrmModule } from '@nestjs/typeorm';
+import { InjectEntityManager, InjectRepository, TypeOrmModule } from '@nestjs/typeorm';
 import { detached, within } from 'context-decorators';
+import { ContextModule } from 'context-decorators/nestjs';
 import { patchedEnv } from 'context-decorators/node';
 import { transactional, Transactions } from 'context-decorators/transactions';
-import { typeormDriver } from 'context-decorators/typeorm';
 import { ClsModule, ClsService } from 'nestjs-cls';
 import { Pool } from 'pg';
 import { DataSource, EntityManager, Repository } from 'typeorm';
-import { Notes } from '../../examples/recipes/nest-cls.legacy.js';
-import { StorageModule } from '../../examples/recipes/nest-providers.legacy.js';
-import { Bookings, Seats } from '../../examples/recipes/nest-service.legacy.js';
-import { Member, Members, MembersModule } from '../../examples/recipes/nest-typeorm.legacy.js';
+import { Notes } from '../../examples/recipes/nest-cls.experimental.js';
+import { StorageModule } from '../../examples/recipes/nest-providers.experimental.js';
+import { Bookings, Seats } from '../../examples/recipes/nest-service.experimental.js';
+import { Member, Members, MembersModule } from '../../examples/recipes/nest-typeorm.experimental.js';
 import { afterThisFile, closedAfterTest, shared } from '../support/servers-cleanup.js';
-import { startPostgres, startRedis } from '../support/servers.js';
+import { sharedDatabase } from '../support/servers-shared.js';
+import { startRedis } from '../support/servers.js';
 
 let env: { DATABASE_URL: string; REDIS_URL: string };
 let admin: Pool;
 
 beforeAll(async () => {
-  env = { DATABASE_URL: (await shared(startPostgres())).url, REDIS_URL: (await shared(startRedis())).url };
+  env = { DATABASE_URL: (await sharedDatabase('postgres')).url, REDIS_URL: (await shared(startRedis())).url };
   admin = new Pool({ connectionString: env.DATABASE_URL });
   afterThisFile(() => admin.end());
 });
@@ -68,7 +69,7 @@ describe('an injected TypeORM repository', () => {
     });
 
   test('commits and rolls back with the method', async () => {
-    const members = (await start({ imports: [root(), MembersModule] })).get(Members);
+    const members = (await start({ imports: [ContextModule.forRoot(), root(), MembersModule] })).get(Members);
     await members.addAll(['ada', 'bob']);
 
     await expect(members.addAll(['eve', 'ada'])).rejects.toThrow('duplicate key');
@@ -118,25 +119,6 @@ describe('an injected TypeORM repository', () => {
     expect((await rowsOf('SELECT email FROM member ORDER BY email')).flat()).toEqual(
       ['exported', 'managed', 'nested', 'subclassed'].map((way) => `kept ${way}`),
     );
-  });
-
-  test('with no `ambient`, takes part only if a proxy is provided in its place', async () => {
-    const explicit = {
-      provide: Transactions,
-      inject: [DataSource],
-      useFactory: (source: DataSource) => new Transactions(typeormDriver(source)),
-    };
-    const proxy = {
-      provide: getRepositoryToken(Member),
-      inject: [Transactions],
-      useFactory: (db: Transactions<EntityManager>) => db.proxy((manager) => manager.getRepository(Member)),
-    };
-    for (const [email, more] of Object.entries({ proxied: [proxy], plain: [] })) {
-      const imports = [root(), TypeOrmModule.forFeature([Member])];
-      const members = (await start({ imports, providers: [explicit, Members, ...more] })).get(Members);
-      await expect(members.addAll([email, email])).rejects.toThrow('duplicate key');
-    }
-    expect(await rowsOf('SELECT email FROM member')).toEqual([['plain']]);
   });
 });
 

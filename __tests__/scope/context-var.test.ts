@@ -38,6 +38,13 @@ describe('provide', () => {
     expect([await first, user.peek()]).toEqual(['ann', undefined]);
   });
 
+  test('refuses a generator from an async body, whose steps would read some other value', async () => {
+    function* names() {
+      yield user.peek();
+    }
+    await expect(within(user.provide('ann'), async () => names())).rejects.toThrow('returned a generator');
+  });
+
   test('leaves its value to work that was started inside', async () => {
     const { late } = within(user.provide('ann'), () => ({ late: flush().then(() => user.get()) }));
     expect(await late).toBe('ann');

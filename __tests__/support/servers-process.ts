@@ -21,17 +21,18 @@ const execute = promisify(execFile);
 export function findProgram(name: string) {
   const versions = existsSync('/usr/lib/postgresql') ? readdirSync('/usr/lib/postgresql') : [];
   const folders = [
+    // These come first, because Debian's MariaDB also installs a program named mysqld.
+    ...['mysql', 'mongodb'].map((server) => join(CACHE, server, 'bin')),
     ...(process.env.PATH ?? '').split(delimiter),
     ...versions.sort((a, b) => Number(b) - Number(a)).map((version) => `/usr/lib/postgresql/${version}/bin`),
     '/usr/sbin',
-    ...['mysql', 'mongodb'].map((server) => join(CACHE, server, 'bin')),
   ];
   const path = folders.map((folder) => join(folder, name)).find((candidate) => existsSync(candidate));
   if (path) return path;
   throw new Error(
     `The server tests need ${name}, which isn't on the PATH. Install it:\n` +
       '  Debian, with micromamba: .ci/run --install-only\n' +
-      '  macOS: brew install postgresql redis pgbouncer mysql mongodb/brew/mongodb-community',
+      '  macOS: brew install postgresql redis pgbouncer mysql mariadb mongodb/brew/mongodb-community',
   );
 }
 

@@ -1,4 +1,4 @@
-export type ServerKind = 'postgres' | 'mysql' | 'mongodb';
+export type ServerKind = 'postgres' | 'mysql' | 'mariadb' | 'mongodb';
 
 export interface SharedDatabase {
   url: string;

@@ -1,7 +1,7 @@
 /** Real servers for tests and benchmarks, each on a free loopback port and in a temp folder of its own. */
 import { writeFileSync } from 'node:fs';
 import { userInfo } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { controls, findProgram, freePort, HOST, ServerProcess } from './servers-process.js';
 
@@ -81,24 +81,68 @@ export async function startMysql(settings: Record<string, string | number> = {})
     '--skip-log-bin',
   ];
   const start = (port: number) => {
-    const all = {
-      port,
-      'bind-address': HOST,
-      datadir: join(server.folder, 'data'),
-      socket: 'socket',
-      mysqlx: 'OFF',
-      'init-file': join(server.folder, 'init.sql'),
-      ...settings,
-    };
-    const flags = Object.entries(all).map(([name, value]) => `--${name}=${value}`);
+    const flags = mysqlFlags(server, port, { mysqlx: 'OFF', ...settings });
     return server.start(mysqld, [...common, ...flags], /ready for connections/);
   };
   const port = await server.orStop(async () => {
-    writeFileSync(join(server.folder, 'init.sql'), 'CREATE DATABASE IF NOT EXISTS test;');
     await server.createData(mysqld, [...common, '--initialize-insecure', '--datadir=./data']);
     return server.startOnFreePort(start);
   });
   return { url: `mysql://root@${HOST}:${port}/test`, ...controls(server, port, start) };
+}
+
+/**
+ * `url` names an empty database, `test`.
+ * @param settings Overrides for my.cnf.
+ */
+export async function startMariaDb(settings: Record<string, string | number> = {}) {
+  const mariadbd = findProgram('mariadbd');
+  const server = new ServerProcess('mariadb', 'KILL');
+  const common = [
+    '--no-defaults',
+    `--user=${userInfo().username}`,
+    '--innodb-log-file-size=8M',
+    '--innodb-doublewrite=OFF',
+    '--innodb-flush-log-at-trx-commit=0',
+    '--character-set-server=utf8mb4',
+  ];
+  // These let a test see which transactions are open, as MySQL does by default.
+  const instruments = {
+    'performance-schema': 'ON',
+    'performance-schema-instrument': 'transaction=ON',
+    'performance-schema-consumer-events-transactions-current': 'ON',
+  };
+  const start = (port: number) => {
+    const flags = mysqlFlags(server, port, { ...instruments, ...settings });
+    return server.start(mariadbd, [...common, ...flags], /ready for connections/);
+  };
+  const port = await server.orStop(async () => {
+    const share = join(dirname(mariadbd), '..', 'share');
+    await server.createData('/bin/sh', ['-c', BOOTSTRAP_MARIADB, share, mariadbd, ...common]);
+    return server.startOnFreePort(start);
+  });
+  return { url: `mysql://root@${HOST}:${port}/test`, ...controls(server, port, start) };
+}
+
+/** What mariadb-install-db does. That script needs a program which Debian's mariadb-server-core lacks. */
+const BOOTSTRAP_MARIADB = `
+  mkdir data
+  { printf '%s;\\n' 'CREATE DATABASE IF NOT EXISTS mysql' 'USE mysql' 'SET @auth_root_socket = NULL'
+    cat "$0"/m*/m*_system_tables.sql "$0"/m*/m*_performance_tables.sql "$0"/m*/m*_system_tables_data.sql "$0"/m*/m*_sys_schema.sql
+  } | "$@" --bootstrap --datadir="$PWD/data"`;
+
+function mysqlFlags(server: ServerProcess, port: number, settings: Record<string, string | number>) {
+  const initFile = join(server.folder, 'init.sql');
+  writeFileSync(initFile, 'CREATE DATABASE IF NOT EXISTS test;');
+  const all = {
+    port,
+    'bind-address': HOST,
+    datadir: join(server.folder, 'data'),
+    socket: 'socket',
+    'init-file': initFile,
+    ...settings,
+  };
+  return Object.entries(all).map(([name, value]) => `--${name}=${value}`);
 }
 
 /** It saves nothing, so a restart loses every key. */

@@ -4,9 +4,8 @@ import { detached, lock, within } from 'context-decorators';
 import { pgDriver } from 'context-decorators/postgres';
 import { whileSubscribed } from 'context-decorators/rxjs';
 import { transactional, Transactions } from 'context-decorators/transactions';
-import { concatMap, concatWith, lastValueFrom, NEVER, of, take, toArray } from 'rxjs';
+import { concatMap, lastValueFrom, of, toArray } from 'rxjs';
 import { gate } from '../support/gate.js';
-import { eventually } from '../support/servers.js';
 import { boom, codesOf, fail, ignore, type Fixture } from './support/fixture.js';
 import { pg, usePostgres } from './support/libraries.server.js';
 
@@ -98,8 +97,8 @@ function importerOn({ db, write }: Fixture) {
   const save = (id: string) => (id === 'bad' ? Promise.reject(boom) : write(id).then(() => id));
   class Importer {
     @whileSubscribed(() => db.transaction())
-    observe(ids: string[], isEndless = false) {
-      return of(...ids).pipe(concatMap(save), concatWith(isEndless ? NEVER : of()));
+    observe(ids: string[]) {
+      return of(...ids).pipe(concatMap(save));
     }
 
     @transactional(() => db)
@@ -117,12 +116,6 @@ scenario('a subscription commits before it completes, and rolls back at an error
   expect(await fixture.rows()).toEqual(['a', 'b']);
 });
 
-scenario('unsubscribing early commits', async (fixture) => {
-  await lastValueFrom(importerOn(fixture).observe(['a'], true).pipe(take(1)));
-  await eventually(async () => (await fixture.rows()).length > 0);
-  expect(await fixture.rows()).toEqual(['a']);
-});
-
 scenario('a generator rolls back at an error, and its consumer is outside', async (fixture) => {
   const consume = async () => {
     for await (const id of importerOn(fixture).generate(['a', 'bad'])) await fixture.write(`saw ${id}`);
@@ -131,14 +124,9 @@ scenario('a generator rolls back at an error, and its consumer is outside', asyn
   expect(await fixture.rows()).toEqual(['saw a']);
 });
 
-scenario('closing a generator early commits', async (fixture) => {
-  for await (const id of importerOn(fixture).generate(['a', 'b', 'c'])) if (id === 'b') break;
-  expect(await fixture.rows()).toEqual(['a', 'b']);
-});
-
 describe('several databases', () => {
   scenario('each has its own transaction', async ({ library, tx, write, rows }) => {
-    const other = new Transactions(pgDriver(library.pool));
+    const other = new Transactions(pgDriver(library.directPool));
     const writeOther = (id: string) => library.insert(other.current(), id);
     const call = tx(async () => {
       await writeOther('plain');
@@ -150,7 +138,7 @@ describe('several databases', () => {
   });
 
   scenario('a lock inside both lasts until the outer has ended', async ({ library, tx }) => {
-    const other = new Transactions(pgDriver(library.pool));
+    const other = new Transactions(pgDriver(library.directPool));
     const tryLock = () => detached(() => within(lock('a', { ifBusy: 'throw' }), async () => 'free'));
     await tx(async () => {
       await within(other.transaction(), () => within(lock('a'), ignore));

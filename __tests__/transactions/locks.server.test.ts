@@ -4,6 +4,7 @@ import { RedisLocks } from 'context-decorators/redis';
 import { Redis } from 'ioredis';
 import { once } from 'node:events';
 import type { Pool } from 'pg';
+import { keptIfUsed, limitOf } from '../locking/kinds.js';
 import { flush, gate } from '../support/gate.js';
 import { eventually, startRedis, type RedisServer } from '../support/servers.js';
 import { bankOn, totalAfterTransfers } from './support/bank.js';
@@ -35,6 +36,27 @@ const providers = {
 onPostgres('without a lock, 60 concurrent transfers change the total', async (fixture) => {
   expect(await totalAfterTransfers(fixture, undefined, 'unlocked')).not.toBe(3000);
 });
+
+const exclusions = {
+  ...keptIfUsed,
+  'a limit of one on Redis': (key: string) => limitOf(1, key, new RedisLocks(redis)),
+};
+
+for (const [name, make] of Object.entries(exclusions)) {
+  onPostgres(
+    `transactions that each add 1 under ${name} lose no update`,
+    async ({ db, library: { pool } }) => {
+      const hold = make('counter');
+      await pool.query('DROP TABLE IF EXISTS counter; CREATE TABLE counter AS SELECT 0 AS n');
+      const read = async () => (await pool.query<{ n: number }>('SELECT n FROM counter')).rows[0].n;
+      const addOne = async () => pool.query('UPDATE counter SET n = $1', [(await read()) + 1]);
+      const call = () =>
+        within(db.transaction(), () => hold(addOne).then(() => pool.query('SELECT pg_sleep(0.01)')));
+      await Promise.all([call(), call(), call()]);
+      expect(await read()).toBe(3);
+    },
+  );
+}
 
 describe.each(Object.entries(providers))('locks %s', (_name, providerFor) => {
   interface Locks {

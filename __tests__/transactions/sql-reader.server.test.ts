@@ -168,3 +168,16 @@ test("MySQL's autocommit can't be changed inside a transaction", () => {
   expect(changes.map(mysqlRules.refusedStatement)).toEqual(['SET', 'SET', 'SET']);
   expect(mysqlRules.refusedStatement('SET @was = @@autocommit')).toBeUndefined();
 });
+
+test('a huge INSERT is not copied, whatever it holds and whatever follows it', () => {
+  const insert = `/* bulk */ INSERT INTO t VALUES ${"(1, 'a;b'), ".repeat(sized(50_000, 1_500_000))}(2, 'c');`;
+  const toUpperCase = jest.spyOn(String.prototype, 'toUpperCase');
+  const found = [postgresqlRules, mysqlRules, sqliteRules].map(({ refusedStatement }) => [
+    refusedStatement(insert),
+    refusedStatement(`${insert} COMMIT`),
+  ]);
+  const tokensCopied = toUpperCase.mock.calls.length;
+  toUpperCase.mockRestore();
+  expect(found).toEqual(Array(3).fill([undefined, 'COMMIT']));
+  expect(tokensCopied).toBe(3);
+});

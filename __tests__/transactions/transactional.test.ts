@@ -102,6 +102,69 @@ describe('@transactional', () => {
   });
 });
 
+describe('@transactional with no function', () => {
+  class Service {
+    [property: string | symbol]: unknown;
+
+    constructor(properties: object) {
+      Object.assign(this, properties);
+    }
+
+    @transactional()
+    async save() {}
+
+    @transactional({ isolation: 'serializable' })
+    async strict() {}
+  }
+
+  test("uses each instance's own property, whatever its name, and takes options", async () => {
+    const [first, second] = [recording(), recording()];
+    await new Service({ db: first.db, alias: first.db }).save();
+    await new Service({ [Symbol('db')]: second.db }).strict();
+    expect([first.log, second.log]).toEqual([
+      ['begin', 'commit'],
+      ['begin serializable', 'commit'],
+    ]);
+  });
+
+  test('follows a property that is assigned again, and touches no other', async () => {
+    const [first, second] = [recording(), recording()];
+    const { proxy, revoke } = Proxy.revocable({}, {});
+    revoke();
+    const service = Object.defineProperty(new Service({ proxy, db: first.db }), 'lazy', { get: fail });
+    await service.save();
+    service.db = second.db;
+    await service.save();
+    expect([first.log.length, second.log.length]).toEqual([2, 2]);
+  });
+
+  test('works on a class, and on a static method', async () => {
+    const { db, log } = recording();
+    @transactional({ except: ['read'] })
+    class Whole {
+      static readonly db = db;
+      readonly db = db;
+      @transactional({ isolation: 'serializable' })
+      static async clear() {}
+      async write() {}
+      async read() {}
+    }
+    await Promise.all([new Whole().write(), new Whole().read()]);
+    await Whole.clear();
+    expect(log).toEqual(['begin', 'commit', 'begin serializable', 'commit']);
+  });
+
+  test('with no database or with two, names the class and the fix, and begins nothing', async () => {
+    const [first, second] = [recording(), recording()];
+    await expect(new Service({}).save()).rejects.toThrow(/Service has no Transactions property.*Inject one/);
+    await expect(new Service({ main: first.db, reports: second.db }).save()).rejects.toThrow(
+      'Service has several Transactions (main, reports). Pick one with ({ self }) => self.main.',
+    );
+    await expect(Service.prototype.save.call(undefined)).rejects.toThrow('Bind the method');
+    expect([first.log, second.log]).toEqual([[], []]);
+  });
+});
+
 describe('bad input', () => {
   const { db } = recording();
   const define = (...args: unknown[]) => {

@@ -12,9 +12,22 @@ const { PrismaClient } = require(folder);
 const { PrismaPg } = require('@prisma/adapter-pg');
 
 const connectionString = serverUrl();
-// The adapter takes a pool only from its own copy of pg.
-const pool = new (require('pg').Pool)({ connectionString });
-const prisma = new PrismaClient({ adapter: new PrismaPg(pool) });
+let prisma;
+let pool;
+
+/** The adapter makes a pool of its own, unless it is given one from its own copy of pg. */
+async function connect(isOnPool, beforeConnecting = () => {}) {
+  const adapter = new PrismaPg(
+    isOnPool ? new (require('pg').Pool)({ connectionString }) : { connectionString },
+  );
+  const open = adapter.connect.bind(adapter);
+  adapter.connect = () => open().then((opened) => ((pool = opened.underlyingDriver()), opened));
+  prisma = new PrismaClient({ adapter });
+  const made = beforeConnecting();
+  await prisma.$connect();
+  return made;
+}
+
 let lastId = 0;
 
 /** `client` is a function, since some contenders must look for the client at each use. */
@@ -39,11 +52,11 @@ async function onPrisma(instance) {
       connection.release();
       await instance.work(0);
       assert.deepEqual(
-        sent.calls.map((call) => call.arguments[0].text.split(' ')[0]),
+        sent.calls.map((call) => (call.arguments[0].text ?? call.arguments[0]).split(' ')[0]),
         ['BEGIN', 'INSERT', 'UPDATE', 'SELECT', 'COMMIT'],
       );
       await prisma.$disconnect();
-      await pool.end();
+      if (!pool.ending) await pool.end();
     },
   };
 }
@@ -57,21 +70,31 @@ function decorated(client, decorator) {
   return onPrisma(service(Ledger, decorator));
 }
 
-export async function ours() {
+async function withDriver(isOnPool) {
   const { transactional, Transactions } = await import('context-decorators/transactions');
   const { prismaDriver } = await import('context-decorators/prisma');
-  const db = new Transactions(prismaDriver(prisma, { database: 'postgresql' }));
+  const db = await connect(
+    isOnPool,
+    () => new Transactions(prismaDriver(prisma, { database: 'postgresql' })),
+  );
   return decorated(
     () => prisma,
     transactional(() => db),
   );
 }
 
-export const own = () => onPrisma({ work: (n) => prisma.$transaction((tx) => threeStatements(() => tx, n)) });
+export const ours = () => withDriver(false);
+export const oursOnPool = () => withDriver(true);
+
+export async function own() {
+  await connect(false);
+  return onPrisma({ work: (n) => prisma.$transaction((tx) => threeStatements(() => tx, n)) });
+}
 
 export async function nestjsCls() {
   const { Transactional, TransactionHost } = require('@nestjs-cls/transactional');
   const { TransactionalAdapterPrisma } = require('@nestjs-cls/transactional-adapter-prisma');
+  await connect(false);
   const adapter = new TransactionalAdapterPrisma({ prismaInjectionToken: PrismaClient });
   // What its plugin does in a Nest application.
   const host = new TransactionHost({

@@ -1,4 +1,4 @@
-/** A transaction of three statements on pg and on mysql2. The server's URL tells which. */
+/** A transaction of three statements, and a query outside one, on pg and on mysql2. The server's URL tells which. */
 import assert from 'node:assert/strict';
 import { mock } from 'node:test';
 import { transactional, Transactions } from 'context-decorators/transactions';
@@ -103,3 +103,17 @@ export const byHand = () =>
       }
     },
   });
+
+/** One query outside every transaction. `prepare` makes the pool a routed one, or leaves it plain. */
+function oneQuery(prepare) {
+  prepare();
+  const ECHO = sql('SELECT $1 AS n');
+  return workload(
+    { work: async (n) => Number(rowsOf(await pool.query(ECHO, [n]))[0].n) + 1 },
+    { isAsync: true, contexts: 0 },
+  );
+}
+
+export const routedQuery = () => oneQuery(() => new Transactions(library.driver()));
+
+export const plainQuery = () => oneQuery(() => {});

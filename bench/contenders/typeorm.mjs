@@ -42,11 +42,13 @@ async function onTypeorm(instance) {
   };
 }
 
-async function withDriver(options, entriesOf) {
+/** With a repository as NestJS injects it. */
+export async function ambient() {
   const { transactional, Transactions } = await import('context-decorators/transactions');
   const { typeormDriver } = await import('context-decorators/typeorm');
-  const db = new Transactions(typeormDriver(dataSource, options));
-  const entries = entriesOf(db);
+  const db = new Transactions(typeormDriver(dataSource));
+  const injected = dataSource.getRepository(Entry);
+  const entries = () => injected;
   class Ledger {
     async work(n) {
       return await threeStatements(entries, n);
@@ -59,12 +61,6 @@ async function withDriver(options, entriesOf) {
     ),
   );
 }
-
-const injected = dataSource.getRepository(Entry);
-
-export const ambient = () => withDriver({ ambient: true }, () => () => injected);
-
-export const explicit = () => withDriver({}, (db) => () => db.current().getRepository(Entry));
 
 export const own = () =>
   onTypeorm({

@@ -1,23 +1,31 @@
-/** One of the processes. For each load that it is sent, it replies with its turns and its count of commands. */
+/**
+ * One of the processes. For each load that it is sent, it replies with its turns and its count of commands. Told to
+ * 'campaign', it sends the time at which it leads, and leads until it is told to 'stop'.
+ */
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from './clock.mjs';
 import * as contenders from './contenders.mjs';
 
-const hold = contenders[process.argv[2]]();
+const holds = contenders[process.argv[2]]();
 const sleepUntil = (time) => sleep(Math.max(0, time - now()));
 
-async function run({ load: { callers, callsPerSecond, turnMs, timeoutMs = 60_000 }, from, until }) {
+async function run({ load, from, until }) {
+  const { kind = 'write', callers, callsPerSecond, turnMs, restMs, timeoutMs = 60_000 } = load;
   const turns = [];
   async function call() {
     const askedAt = now();
-    await hold(async () => {
+    await holds[kind](async () => {
       const start = now();
       if (turnMs > 0) await sleep(turnMs);
-      turns.push({ askedAt, start, end: now() });
+      turns.push({ kind, askedAt, start, end: now() });
     }, timeoutMs);
   }
   async function callInTurn() {
-    while (now() < until) await call();
+    while (now() < until) {
+      await call();
+      if (restMs) await sleep(restMs * Math.random());
+    }
   }
   async function callAtRate() {
     const calls = [];
@@ -35,6 +43,17 @@ async function run({ load: { callers, callsPerSecond, turnMs, timeoutMs = 60_000
   return { turns, commands: after - before };
 }
 
-process.on('message', async (task) => process.send(await run(task)));
+let term;
+
+function campaign() {
+  const { signal } = (term = new AbortController());
+  return holds.lead(() => (process.send(now()), once(signal, 'abort')), signal);
+}
+
+process.on('message', async (task) => {
+  if (task === 'campaign') await campaign();
+  else if (task === 'stop') term.abort();
+  else process.send(await run(task));
+});
 process.on('disconnect', () => process.exit());
-process.send('ready');
+process.send(Object.keys(holds));

@@ -1,4 +1,5 @@
 import type { PGlite, Transaction } from '@electric-sql/pglite';
+import { sqlRecords } from 'context-decorators/idempotency';
 import type { PgHandle } from 'context-decorators/postgres';
 import type { Driver } from 'context-decorators/transactions';
 
@@ -8,6 +9,13 @@ export function pgliteDriver(pglite: PGlite): Driver<PgHandle> {
   return {
     handle: asPg((sql, values) => pglite.query(sql, values)),
     maxConnections: 1,
+    records: sqlRecords<PgHandle>('postgresql', {
+      query: async (sql, values, handle) => (await handle.query(sql, values)).rows,
+      execute: async (sql, values, handle) => {
+        const { affectedRows = 0 } = (await handle.query(sql, values)) as { affectedRows?: number };
+        return affectedRows;
+      },
+    }),
     begin: (run, { isolation, guard }) =>
       pglite.transaction(async (tx) => {
         if (isolation) await tx.exec(`SET TRANSACTION ISOLATION LEVEL ${isolation}`);

@@ -1,4 +1,5 @@
 import { within } from 'context-decorators';
+import { sqlRecords } from 'context-decorators/idempotency';
 import type { Driver, Transactions } from 'context-decorators/transactions';
 import type { Sql } from 'postgres';
 
@@ -15,15 +16,30 @@ interface Query extends Promise<unknown> {
 /** Only `joinSql` needs it. */
 export type Connection = { query(query: Query): Promise<unknown> } | undefined;
 
+/** Makes `send` get the query when that is first awaited. */
+function handleWith(query: Query, send: (query: Query) => Promise<unknown>): void {
+  const handler = () => void send(query).catch((error: unknown) => query.reject(error));
+  query.handler = Object.assign(handler, query.handler);
+}
+
 /** It uses `reserve()`, since `begin()` rejects after a failure that a savepoint has undone. */
 export function postgresJsDriver(sql: Sql): Driver<Connection> {
+  const send = async (text: string, values: string[], connection: Connection) => {
+    const query = sql.unsafe(text, values);
+    if (connection) handleWith(query as unknown as Query, (each) => connection.query(each));
+    return await query;
+  };
   return {
     handle: undefined,
+    records: sqlRecords('postgresql', {
+      query: send,
+      execute: async (...args) => (await send(...args)).count,
+    }),
     maxConnections: sql.options.max,
     async begin(run, { isolation, guard }) {
       const reserved = await sql.reserve();
-      const { handler: send } = reserved`` as unknown as Query;
-      const query = (each: Query) => guard(() => (send(each), each), each.text);
+      const { handler } = reserved`` as unknown as Query;
+      const query = (each: Query) => guard(() => (handler(each), each), each.text);
       try {
         await reserved.unsafe(isolation ? `BEGIN ISOLATION LEVEL ${isolation}` : 'BEGIN');
         await run({ query }, (text) => reserved.unsafe(text));
@@ -59,8 +75,8 @@ export function joinSql(db: Transactions<Connection>, sql: Sql): Sql {
       db.afterRollback(() => refuseInRetry(query));
       await connection.query(query);
     };
-    const handler = (query: Query) => void send(query).catch((error: unknown) => query.reject(error));
-    return Object.assign(made, { handler: Object.assign(handler, sendPlain) });
+    handleWith(made as Query, send);
+    return made;
   };
 
   const joined: Sql = new Proxy(sql, {

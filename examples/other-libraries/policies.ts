@@ -6,11 +6,8 @@ import {
   handleAll,
   handleWhen,
   retry,
-  timeout,
-  TimeoutStrategy,
-  wrap,
 } from 'cockatiel';
-import { abortOn, currentSignal, fromCallback, within } from 'context-decorators';
+import { currentSignal, fromCallback } from 'context-decorators';
 import { mayHaveCommitted } from 'context-decorators/transactions';
 
 const retryPolicy = retry(
@@ -37,16 +34,4 @@ export function breaker(failures: number) {
 export function atMost(running: number, waiting: number) {
   const policy = bulkhead(running, waiting);
   return fromCallback((body) => policy.execute(body, currentSignal()));
-}
-
-export function givingUpAfter(ms: number) {
-  const policy = timeout(ms, TimeoutStrategy.Aggressive);
-  return fromCallback((body) => policy.execute(body));
-}
-
-export function retryingSlowerThan(ms: number) {
-  const policy = wrap(retryPolicy, timeout(ms, TimeoutStrategy.Aggressive));
-  return fromCallback((body) =>
-    policy.execute(({ signal }) => within(abortOn(signal), body), currentSignal()),
-  );
 }

@@ -16,7 +16,7 @@ export class Accounts {
   ) {}
 
   @withContext(({ self, args: [account] }) => self.audit.entry('open', account))
-  @transactional(({ self }) => self.db)
+  @transactional()
   async open({ id, cents }: Account): Promise<void> {
     const { rowCount } = await this.db
       .current()

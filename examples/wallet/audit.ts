@@ -15,16 +15,19 @@ export interface AuditEntry {
 export class Audit {
   constructor(private readonly db: Transactions<PgHandle>) {}
 
-  /** Records how a call ended. Use it outside the transaction, so that a rollback doesn't take the record. */
+  /**
+   * Records how a call ended. A repeat has an entry too, with the first call's receipt. Use it outside the transaction,
+   * so that a rollback doesn't take the entry.
+   */
   entry(action: string, request: object): AsyncContextManager<void> {
     return {
       enter: () => undefined,
       exit: async (failure, result) => {
-        const { outcome = 'applied', replayed } = (result ?? {}) as Partial<Receipt>;
-        const ending = failure ? outcomeOf(failure.error) : replayed ? 'replayed' : outcome;
+        const { outcome = 'applied', id: receipt } = (result ?? {}) as Partial<Receipt>;
+        const ending = failure ? outcomeOf(failure.error) : outcome;
         const insert = 'INSERT INTO audit (action, request, outcome) VALUES ($1, $2, $3)';
         try {
-          await this.db.current().query(insert, [action, request, ending]);
+          await this.db.current().query(insert, [action, { ...request, receipt }, ending]);
         } catch (error) {
           // Thrown, it would report a transfer that has committed as failed.
           Logger.error(

@@ -1,11 +1,11 @@
 import type { ServerResponse } from 'node:http';
-import { Body, Controller, Get, Post, Res, UseFilters } from '@nestjs/common';
+import { Body, Controller, Get, Headers, Post, Res, UseFilters } from '@nestjs/common';
 import { snapshot, type Snapshot } from 'context-decorators/diagnostics';
 import { Accounts } from './accounts.js';
 import { Audit, type AuditEntry } from './audit.js';
 import { Logged } from './logged.js';
 import { OutcomeFilter, type Receipt } from './outcomes.js';
-import { Account, parsedAs, Transfer } from './requests.js';
+import { Account, IdempotencyKey, parse, parsedAs, Transfer } from './requests.js';
 import { Transfers } from './transfers.js';
 
 @Controller()
@@ -31,10 +31,11 @@ export class WalletController {
 
   @Post('transfers')
   async transfer(
+    @Headers('idempotency-key') key: unknown,
     @Body(parsedAs(Transfer)) transfer: Transfer,
     @Res({ passthrough: true }) response: ServerResponse,
   ): Promise<Receipt> {
-    const receipt = await this.transfers.send(transfer);
+    const receipt = await this.transfers.send(parse(IdempotencyKey, key, 'Idempotency-Key'), transfer);
     if (receipt.outcome === 'refused') response.statusCode = 422;
     return receipt;
   }

@@ -13,8 +13,8 @@ const CROWD = 200;
 export async function demonstrate(url: string, durationsMs: Histogram): Promise<boolean> {
   let serverErrors = 0;
   const get = async <Body>(path: string) => (await (await fetch(`${url}/${path}`)).json()) as Body;
-  const post = async (path: string, body: Account | Transfer) => {
-    const headers = { 'content-type': 'application/json' };
+  const post = async (path: string, body: Account | Transfer, key: string = randomUUID()) => {
+    const headers = { 'content-type': 'application/json', 'idempotency-key': key };
     const response = await fetch(`${url}/${path}`, { method: 'POST', headers, body: JSON.stringify(body) });
     if (response.status >= 500) serverErrors++;
     return { status: response.status, ...((await response.json()) as Partial<Receipt>) };
@@ -31,14 +31,18 @@ export async function demonstrate(url: string, durationsMs: Histogram): Promise<
   const before = await total('before');
 
   console.log('\nOne at a time');
-  for (const [title, transfer] of examples()) {
-    const { status, outcome, message, replayed } = await post('transfers', transfer);
+  const receipts = new Set<string>();
+  for (const [title, transfer, key] of examples()) {
+    const { status, outcome, message, id = '' } = await post('transfers', transfer, key);
     console.log(
-      `  ${title.padEnd(29)} ${status} ${message ?? outcome ?? ''}${replayed ? ' (replayed)' : ''}`,
+      `  ${title.padEnd(29)} ${status} ${message ?? outcome ?? ''}${receipts.has(id) ? ', with the same receipt' : ''}`,
     );
+    if (id) receipts.add(id);
   }
   const trail = (await get<AuditEntry[]>('audit')).slice(0, durationsMs.count).reverse();
   console.log(`  Audit trail: ${trail.map(({ outcome }) => outcome).join(', ')}`);
+
+  await total('with 25 paid once');
 
   console.log(`\n${CROWD} at once`);
   const answers = await within(stopwatch({ label: '  They' }), () =>
@@ -55,22 +59,21 @@ export async function demonstrate(url: string, durationsMs: Histogram): Promise<
   return after === before && serverErrors === 0;
 }
 
-function examples(): [title: string, transfer: Transfer][] {
-  const first = { key: randomUUID(), from: 'grace', to: 'ada', cents: 25 };
+function examples(): [title: string, transfer: Transfer, key?: string][] {
+  const [first, key] = [{ from: 'grace', to: 'ada', cents: 25 }, randomUUID()];
   return [
-    ['grace pays ada 25', first],
-    ['the same request again', first],
-    ['its key, for another amount', { ...first, cents: 26 }],
-    ['more than grace has', { ...first, key: randomUUID(), cents: 5000 }],
-    ['to a stranger', { ...first, key: randomUUID(), to: 'zed' }],
-    ['a negative amount', { ...first, key: randomUUID(), cents: -1 }],
+    ['grace pays ada 25', first, key],
+    ['the same request again', first, key],
+    ['its key, for another amount', { ...first, cents: 26 }, key],
+    ['more than grace has', { ...first, cents: 5000 }],
+    ['to a stranger', { ...first, to: 'zed' }],
+    ['a negative amount', { ...first, cents: -1 }],
   ];
 }
 
 /** Transfers in every direction. Each tenth is for more money than there is. */
 function crowd(): Transfer[] {
   return Array.from({ length: CROWD }, (_, i) => ({
-    key: randomUUID(),
     from: PEOPLE[i % 4],
     to: PEOPLE[(i + 1 + (i % 3)) % 4],
     cents: i % 10 === 9 ? 5000 : 1 + (i % 17),

@@ -1,17 +1,15 @@
 /** What a client is told about its request. */
-import { Catch, HttpException, ServiceUnavailableException, type ArgumentsHost } from '@nestjs/common';
+import { Catch, HttpException, type ArgumentsHost } from '@nestjs/common';
 import { BaseExceptionFilter } from '@nestjs/core';
+import { IdempotencyMismatchError } from 'context-decorators/idempotency';
 import { mayHaveCommitted } from 'context-decorators/transactions';
 
-/** The final answer for an idempotency key. */
+/** The final answer for an idempotency key. A repeat gets the same one. */
 export interface Receipt {
+  readonly id: string;
+  readonly at: Date;
   readonly outcome: 'applied' | 'refused';
   readonly message?: string;
-  readonly replayed: boolean;
-}
-
-export function receipt(refusal: string | null, { replayed }: { replayed: boolean }): Receipt {
-  return refusal ? { outcome: 'refused', message: refusal, replayed } : { outcome: 'applied', replayed };
 }
 
 export function outcomeOf(error: unknown): 'unknown' | 'failed' {
@@ -30,8 +28,11 @@ const ANSWERS = {
 @Catch()
 export class OutcomeFilter extends BaseExceptionFilter {
   override catch(error: unknown, host: ArgumentsHost): void {
-    const isShuttingDown = error instanceof ServiceUnavailableException;
-    if (error instanceof HttpException && !isShuttingDown) return super.catch(error, host);
+    if (error instanceof HttpException) return super.catch(error, host);
+    if (error instanceof IdempotencyMismatchError) {
+      const mismatch = { message: 'This key belongs to a different transfer.', code: error.code };
+      return super.catch(new HttpException(mismatch, 422), host);
+    }
     const outcome = outcomeOf(error);
     const { status, message } = ANSWERS[outcome];
     const code = error instanceof Error && 'code' in error ? error.code : undefined;

@@ -1,4 +1,5 @@
 import { within } from 'context-decorators';
+import { createIdempotencyTable } from 'context-decorators/idempotency';
 import type { PgHandle } from 'context-decorators/postgres';
 import type { Transactions } from 'context-decorators/transactions';
 
@@ -10,7 +11,6 @@ const TABLES = [
     recipient text NOT NULL REFERENCES accounts,
     cents bigint NOT NULL CHECK (cents > 0)
   )`,
-  `idempotency_keys (key text PRIMARY KEY, request jsonb NOT NULL, refusal text)`,
   `audit (
     id bigserial PRIMARY KEY,
     at timestamptz NOT NULL DEFAULT now(),
@@ -20,8 +20,9 @@ const TABLES = [
   )`,
 ];
 
-export function createTables(db: Transactions<PgHandle>): Promise<void> {
-  return within(db.transaction(), async (sql) => {
+export async function createTables(db: Transactions<PgHandle>): Promise<void> {
+  await createIdempotencyTable(db);
+  await within(db.transaction(), async (sql) => {
     // IF NOT EXISTS alone fails when two processes start at the same moment.
     await sql.query(`SELECT pg_advisory_xact_lock(hashtext('wallet schema'))`);
     for (const table of TABLES) await sql.query(`CREATE TABLE IF NOT EXISTS ${table}`);

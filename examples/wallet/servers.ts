@@ -27,7 +27,6 @@ export function openDatabase(url: string | undefined, stack: AsyncExitStack): Tr
     // A process that stalls loses its leases by itself. This makes it lose its row locks too.
     idle_in_transaction_session_timeout: 30_000,
   });
-  // Without a listener, an idle connection that breaks ends the process.
   pool.on('error', (error) => Logger.warn(String(error), 'PostgreSQL'));
   stack.callback(() => pool.end());
   return new Transactions(pgDriver(pool));

@@ -1,9 +1,10 @@
-/** Tells the kinds of context apart. */
+/** Tells the kinds of context apart, and turns each into what the engine runs. */
+import { isAsyncFunction } from './kinds.js';
 import { expected, nameOf } from './misuse.js';
-import { RUN, type AsyncContextManager, type Call, type Runner } from './protocol.js';
+import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from './protocol.js';
 import { adopt, ignore, isObject, isThenable, NativePromise } from './thenable.js';
 
-/** Gives the next context of a list. */
+/** Returns the next context of a list. */
 export type Opener = (call: Call | undefined) => unknown;
 
 /** A manager, with its methods as plain properties to be looked up once and called later. */
@@ -22,7 +23,7 @@ export function isPromised(context: unknown): context is PromiseLike<unknown> {
   return isThenable(context) && !isManager(context);
 }
 
-/** Gives a manager as it is and a disposable as a manager, and refuses anything else. */
+/** Returns a manager as it is and a disposable as a manager, and refuses anything else. */
 export function toManager(context: unknown, where: string): Manager {
   if (isManager(context)) return context;
   const manager = disposing(context, Symbol.asyncDispose) ?? disposing(context, Symbol.dispose);
@@ -36,7 +37,7 @@ export function toManager(context: unknown, where: string): Manager {
 }
 
 /** A manager whose value is `resource`, if that has the disposal method `symbol`. */
-export function disposing(resource: unknown, symbol: symbol): Manager | undefined {
+function disposing(resource: unknown, symbol: symbol): Manager | undefined {
   const dispose = isObject(resource) ? resource[symbol] : undefined;
   if (typeof dispose !== 'function') return undefined;
   return { enter: () => resource, exit: () => withoutVerdict(dispose.call(resource)) };
@@ -69,4 +70,64 @@ export function abandon(context: unknown): void {
   NativePromise.resolve(context)
     .then((resource) => (isManager(resource) ? undefined : toManager(resource, '').exit()))
     .catch(ignore);
+}
+
+/**
+ * Requires a context to be synchronous, for a caller that can't wait. Whatever is visibly async is refused
+ * before it enters. A manager that turns out to be async is exited as soon as it has entered.
+ */
+export class SyncOnly {
+  readonly manager: AsyncContextManager;
+  // Each is looked up once: with many kinds of manager, the lookups are most of what a stack costs.
+  readonly #enter: AsyncContextManager['enter'];
+  readonly #exit: AsyncContextManager['exit'];
+  readonly #where: string;
+  readonly #fix: string;
+
+  constructor(context: unknown, where: string, fix: string) {
+    let manager = context as Partial<Manager> | null | undefined;
+    let enter = manager?.enter;
+    let exit = manager?.exit;
+    if (typeof enter !== 'function' || typeof exit !== 'function')
+      ({ enter, exit } = manager = syncDisposable(context, where, fix));
+    if (isAsyncFunction(enter) || isAsyncFunction(exit)) throw refusal(where, fix);
+    this.manager = manager as AsyncContextManager;
+    this.#enter = enter;
+    this.#exit = exit;
+    this.#where = where;
+    this.#fix = fix;
+  }
+
+  enter(call?: Call): unknown {
+    const value = this.#enter.call(this.manager, call);
+    if (isThenable(value)) throw exitOnceEntered(this.manager, value, refusal(this.#where, this.#fix));
+    return value;
+  }
+
+  exit(failure?: Failure, result?: unknown): boolean {
+    const verdict = this.#exit.call(this.manager, failure, result);
+    if (!isThenable(verdict)) return verdict === true;
+    adopt(verdict).catch(ignore);
+    throw refusal(this.#where, this.#fix);
+  }
+}
+
+function syncDisposable(context: unknown, where: string, fix: string): Manager {
+  const manager = disposing(context, Symbol.dispose);
+  if (manager) return manager;
+  // This throws if it is no context at all.
+  if (!isPromised(context)) toManager(context, where);
+  abandon(context);
+  throw refusal(where, fix);
+}
+
+function exitOnceEntered(manager: Manager, entering: PromiseLike<unknown>, error: TypeError): TypeError {
+  adopt(entering)
+    .then(() => manager.exit({ error }))
+    .catch(ignore);
+  return error;
+}
+
+function refusal(where: string, fix: string): TypeError {
+  return new TypeError(`${where}: this context is async, and can't be waited for here. ${fix}`);
 }

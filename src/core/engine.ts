@@ -1,7 +1,7 @@
 /**
  * The engine: runs a body inside a context, as Python's `with` does.
  *
- * A function here gives a promise only when something that it called gave one. Two habits keep it fast: the
+ * A function here returns a promise only when something that it called did. Two habits keep it fast: the
  * common path makes no closure, so whatever needs one has a function of its own; and `enter` and `exit` are
  * looked up once, since with many kinds of manager those lookups are most of the cost.
  */
@@ -23,7 +23,7 @@ import { Exits, outcomeOf, unwind, type Exit, type Outcome } from './unwind.js';
 export interface Body {
   /** `value` is the context's value, or for a list an array of them. */
   (value: unknown, call: Call | undefined): unknown;
-  /** It always gives a promise, and never throws. */
+  /** It always returns a promise, and never throws. */
   isAsync?: boolean;
 }
 
@@ -53,7 +53,7 @@ export function runWithFallback(
 ): unknown {
   const watch: Watch = {};
   return andThen(run(context, body, call, watch), (result) =>
-    // A runner outside the suppression may have given a result of its own.
+    // A runner outside the suppression may have returned a result of its own.
     watch.suppressed && result === undefined ? fallback(watch.suppressed.error, call) : result,
   );
 }
@@ -75,7 +75,7 @@ function runRunner(runner: Runner, body: Body, call?: Call, watch: Watch = {}): 
 
 // One manager
 
-/** Goes on from the `value` that the manager's `enter` gave. */
+/** Goes on from the `value` that the manager's `enter` returned. */
 export function runAfterEnter(
   manager: Manager,
   exit: Exit,
@@ -150,14 +150,33 @@ export function exitWithResult(
   if (isGenerator(result)) return exitWithError(manager, exit, returnedGenerator(result, call), watch);
   // With no failure there is nothing to suppress or chain, so this needs no unwinding.
   const verdict = exit.call(manager, undefined, result);
-  return isThenable(verdict) ? giveAfter(verdict, result) : result;
+  return isThenable(verdict) ? returnAfter(verdict, result) : result;
 }
 
-function giveAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<unknown> {
+function returnAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<unknown> {
   return adopt(exiting).then(() => result);
 }
 
 // A list
+
+/** A context that encloses the rest of its list, while it is being entered; and that list. */
+let entering: readonly [context: object, list: object] | undefined;
+
+/** Returns what `context` shares with the other contexts of its block: the call, or else their list. */
+export function ownerOf(context: object, call: Call | undefined): object | undefined {
+  return call ?? (entering?.[0] === context ? entering[1] : undefined);
+}
+
+/** A context that wraps another calls this before it enters that one, which thereby has the same owner. */
+export function passOwner(wrapper: object, wrapped: object): void {
+  if (entering?.[0] === wrapper) entering = [wrapped, entering[1]];
+}
+
+/**
+ * Whether the program has used a list, stacked two decorators or made a runner. Until it has, no lock can have a runner
+ * below it among the contexts of its call.
+ */
+export const nesting = { isUsed: false };
 
 /** Runs the contexts of `openers` as nested blocks. `values` has the value of each one that has entered. */
 function runList(
@@ -168,6 +187,7 @@ function runList(
   watch?: Watch,
 ): unknown {
   const exits = new Exits();
+  nesting.isUsed = true;
 
   /** Enters in a loop, so that a list may be long. Only a context that must enclose the rest recurses. */
   function enterRest(): unknown {
@@ -182,7 +202,7 @@ function runList(
         values.push(value);
       };
       const entered = manager.enter(call);
-      // With an async body the call gives a promise in any case.
+      // With an async body the call returns a promise in any case.
       const value = entered === READY && body.isAsync ? undefined : entered;
       if (isThenable(value)) return adopt(value).then((present) => (add(present), enterRest()));
       add(value);
@@ -190,15 +210,21 @@ function runList(
     return body(values, call);
   }
 
-  function encloseRest(context: unknown): unknown {
+  function encloseRest(context: object): unknown {
+    if (isPromised(context)) return adopt(context).then((present) => encloseRest(present as object));
     const position = values.length;
     const rest = (value: unknown): unknown => {
       // A runner may run the rest again, even at the same time, and each run has values of its own.
       const own = values.length > position ? values.slice(0, position) : values;
       return own.push(value) === openers.length ? body(own, call) : runList(openers, own, body, call, watch);
     };
-    // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
-    return run(context, body.isAsync ? asyncBody((value) => promised(rest, value)) : rest, call, watch);
+    entering = [context, openers];
+    try {
+      // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
+      return run(context, body.isAsync ? asyncBody((value) => promised(rest, value)) : rest, call, watch);
+    } finally {
+      entering = undefined;
+    }
   }
 
   let result: unknown;

@@ -1,3 +1,4 @@
+/** Links an error that an exit throws to the one that was in flight, so that neither is lost and no cycle forms. */
 import { isObject } from './thenable.js';
 
 /** Ends the walk of a chain that getters make up as it goes. Real chains are far shorter. */
@@ -9,7 +10,7 @@ const MAX_LINKS = 4_000_000;
  */
 const seenBehind = new WeakMap<object, WeakSet<object>>();
 
-/** Every error that has been in flight. Only such a one can have come behind a chain since that was walked. */
+/** Every error that has been in flight. Only one of these can have been linked into a chain since its last walk. */
 const everSeen = new WeakSet();
 
 /** Returns what to throw when `error` replaces `earlier`, with `earlier` reachable from it. */

@@ -1,50 +1,55 @@
-import { isPromised, isRunner, openersOf, toManager } from './contexts.js';
+import { isPromised, isRunner, openersOf, SyncOnly, toManager } from './contexts.js';
 import { nameOf } from './misuse.js';
 import type { Call } from './protocol.js';
-import { SyncOnly } from './sync-only.js';
 import { drive, started, type Steps } from './thenable.js';
 import { Exits, unwind, type Outcome } from './unwind.js';
 
-type Around = <R>(step: () => R) => R;
-type BodyKind = 'generator' | 'async generator' | 'subscription';
+/** Leads from a `Call` to its held contexts, also through a manager that wraps another. */
+const HELD: unique symbol = Symbol.for('context-decorators.held');
+
+export function heldContextsOf(call: Call | undefined): HeldContexts | undefined {
+  return (call as { [HELD]?: HeldContexts } | undefined)?.[HELD];
+}
 
 /** Contexts that stay entered while their body runs in steps, as a generator or a subscription does. */
 export class HeldContexts {
   /** Runs one step of the body inside the `around` of every manager entered so far. */
-  around: Around = (step) => step();
-  readonly #exits = new Exits();
-  readonly #call: Call;
-  readonly #body: BodyKind;
+  around = <R>(step: () => R): R => step();
+  /** The body was stopped before its end. For most managers that is no failure, but a transaction keeps nothing. */
+  isClosedEarly?: boolean;
+  /** How many of the contexts are transactions that may write, and haven't ended well. */
+  uncommitted = 0;
+  /** How long a subscription's values may wait for those to commit. */
+  maxWaitMs = Infinity;
+  private readonly exits = new Exits();
 
-  constructor(call: Call, body: BodyKind) {
-    this.#call = call;
-    this.#body = body;
-  }
+  constructor(private readonly body: 'generator' | 'async generator' | 'subscription') {}
 
-  /** Enters a context or a list. If this fails part-way, `exit` still unwinds what has entered. */
-  enter(context: unknown): Promise<void> | void {
-    return drive(this.#enterSteps(context));
+  /** Enters the context or list that `factory` makes. If this fails part-way, `exit` still unwinds what has entered. */
+  enter(factory: (call: Call) => unknown, call: Call): Promise<void> | void {
+    Object.defineProperty(call, HELD, { value: this });
+    return drive(this.enterSteps(factory, call));
   }
 
   exit(outcome: Outcome): Promise<void> | undefined {
-    return unwind(this.#exits, outcome);
+    return unwind(this.exits, outcome);
   }
 
-  *#enterSteps(given: unknown): Steps<void> {
-    const { around } = this;
-    const call = this.#call;
-    const isSync = this.#body === 'generator';
-    const context = isPromised(given) && !isSync ? yield given : given;
+  private *enterSteps(factory: (call: Call) => unknown, call: Call): Steps<void> {
+    const { around, body } = this;
+    const isSync = body === 'generator';
+    const made = around(() => factory(call));
+    const context = isPromised(made) && !isSync ? yield made : made;
     if (Array.isArray(context)) {
-      for (const open of openersOf(context, call)) yield* this.#enterSteps(this.around(() => open(call)));
+      for (const open of openersOf(context, call)) yield* this.enterSteps(open, call);
       return;
     }
 
-    const where = nameOf(call, this.#body);
+    const where = nameOf(call, body);
     if (isRunner(context)) {
       throw new TypeError(
         `${where}: a runner (fromCallback, hooks, a transaction with retries) needs the body as one ` +
-          `callback, so it can't surround this ${this.#body}. Use a manager, or within(runner, …) in the body.`,
+          `callback, so it can't surround this ${body}. Use a manager, or within(runner, …) in the body.`,
       );
     }
     const checked = isSync ? new SyncOnly(context, where, 'Make the method an async generator.') : undefined;
@@ -52,7 +57,7 @@ export class HeldContexts {
     const gate = checked ?? manager;
 
     yield around(() => started(gate.enter(call)));
-    this.#exits.push(gate, (failure, result) => around(() => gate.exit(failure, result)));
+    this.exits.push(gate, (failure, result) => around(() => gate.exit(failure, result)));
     const inner = manager.around?.bind(manager);
     if (inner) this.around = (step) => around(() => inner(step));
   }

@@ -4,7 +4,7 @@ import type { Runner } from './protocol.js';
 export type Returns<R> = (...args: never[]) => R;
 
 /**
- * Blocks inference from this place, as `NoInfer` does since TypeScript 5.4. Give it the type parameter itself:
+ * Blocks inference from this place, as `NoInfer` does since TypeScript 5.4. Pass it the type parameter itself:
  * around an object type it has no effect.
  */
 export type NotInferred<X> = [X][X extends unknown ? 0 : never];
@@ -46,7 +46,7 @@ export type IsAsync<C> = true extends OneIsAsync<Each<C>> ? true : false;
 export type Suppresses<C> = true extends OneSuppresses<Awaited<Each<Awaited<C>>>> ? true : false;
 
 /**
- * What a call may give in place of its result. A fallback counts even if `C` shows no suppression, since a
+ * What a call may return in place of its result. A fallback counts even if `C` shows no suppression, since a
  * generator manager's `catch` doesn't show.
  */
 export type Substitute<C, Fallback> = true extends Suppresses<C> ? Fallback : Exclude<Fallback, undefined>;

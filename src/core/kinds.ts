@@ -11,7 +11,7 @@ export function kindOf(value: unknown): unknown {
   return isObject(value) ? value[Symbol.toStringTag] : undefined;
 }
 
-/** A proxy, such as a tRPC procedure, may answer with anything. */
+/** Returns the name if it is a string. A proxy, such as a tRPC procedure, may have anything there. */
 export function functionName(fn: { readonly name: unknown } | undefined): string {
   const name = fn?.name;
   return typeof name === 'string' ? name : '';
@@ -25,7 +25,7 @@ export function isGenerator(value: unknown): boolean {
   return isObject(value) && isGeneratorObject(value);
 }
 
-/** It is asked between a body and its exit, so not even a strict proxy may make it throw. */
+/** This runs between a body and its exit, so it must not throw, even for a strict proxy. */
 function isGeneratorObject(value: object): boolean {
   try {
     const kind = kindOf(value);

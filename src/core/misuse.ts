@@ -14,7 +14,7 @@ export class ContextError extends Error {
   readonly code = 'ERR_CONTEXT';
 }
 
-/** Names the method that `call` is a call of, or else gives `otherwise`. */
+/** Names the method that `call` is a call of, or else returns `otherwise`. */
 export function nameOf(call: Call | undefined, otherwise: string): string {
   if (!call) return otherwise;
   return call.className ? `${call.className}.${call.name}` : call.name || 'wrap';

@@ -1,4 +1,10 @@
 /// <reference lib="esnext.disposable" preserve="true" />
+/**
+ * The terms of the package. A *body* is the code to surround: a block, or one *call* of a method. A *context* is
+ * anything that can surround a body. Most are *managers*, whose `enter` runs before the body and whose `exit` runs
+ * after it. An `exit` that returns `true` *suppresses* the body's *failure*. A *runner* is the other kind of context:
+ * it is handed the body as a callback. A *disposable* is treated as a manager.
+ */
 
 /**
  * What the body threw. It is boxed so that `throw undefined` is a failure too.
@@ -52,7 +58,7 @@ export interface AsyncContextManager<Value = unknown> {
   around?<R>(body: () => R): R;
 }
 
-/** Registered, so that one installed copy of the package runs the runners of another. */
+/** The symbols here are registered, so that one installed copy of the package runs the runners of another. */
 export const RUN: unique symbol = Symbol.for('context-decorators.run');
 declare const TRAITS: unique symbol;
 
@@ -90,3 +96,16 @@ export type Context = PresentContext | PromiseLike<PresentContext>;
  * const contexts: ContextList = [stopwatch(), () => new Mutex().hold()];
  */
 export type ContextList = readonly (PresentContext | (() => Context))[];
+
+export const RESUME: unique symbol = Symbol.for('context-decorators.resume');
+
+/** Runs `step` in the scope of the call that a runner's body belongs to. */
+export type Resume = <R>(step: () => R) => R;
+
+/**
+ * A queue may call `within(context, body)` from another call's scope. Given a runner's body, `within` goes back to
+ * the right scope first, so that `context` opens there.
+ */
+export function resumerOf(body: unknown): Resume | undefined {
+  return typeof body === 'function' ? (body as { [RESUME]?: Resume })[RESUME] : undefined;
+}

@@ -2,8 +2,8 @@
 const FRAMES_IN_BETWEEN = 20;
 
 /**
- * Takes the stack of `error` again. One that a timer or another call made tells its receiver nothing. Taken on the
- * way to the caller, it has the functions that await the call, and a call that succeeds pays nothing for that.
+ * Replaces the stack of `error`, which lacks the user's code if a timer or another call made it. A stack that is taken
+ * as the error goes to the caller has the functions that await the call, and costs a successful call nothing.
  */
 export function pointAtCaller<E>(error: E): E {
   const engine = Error as {

@@ -3,7 +3,7 @@
  * of many promises in one batch, and so in the async-local scope of whichever call came first.
  */
 const NativePromise: PromiseConstructor = /* @__PURE__ */ nativePromise();
-// Apart, since in CommonJS an `export const` is a property, which makes `instanceof` below several times slower.
+// Exported separately, since in CommonJS an `export const` is a property, which makes `instanceof` below several times slower.
 export { NativePromise };
 
 function nativePromise(): PromiseConstructor {
@@ -13,7 +13,7 @@ function nativePromise(): PromiseConstructor {
 
 /**
  * What `enter` returns when it is async by contract but has nothing to wait for, like a free lock. The engine
- * goes on at once, and the call still gives a promise.
+ * goes on at once, and the call still returns a promise.
  */
 export const READY: Promise<void> = /* @__PURE__ */ NativePromise.resolve();
 
@@ -32,6 +32,13 @@ function hasThen(value: { then?: unknown }): boolean {
   } catch {
     return false;
   }
+}
+
+/** Whether `value` is a thenable that may do nothing until its `then` is called, as a query builder does. */
+export function mayBeLazy(value: unknown): value is PromiseLike<unknown> {
+  return (
+    isThenable(value) && value.then !== NativePromise.prototype.then && value.then !== Promise.prototype.then
+  );
 }
 
 /** Unlike `Promise.resolve`, this calls a foreign `then` right now, so a lazy query starts in this scope. */
@@ -53,7 +60,7 @@ export function andThen(value: unknown, next: (value: unknown) => unknown): unkn
   return isThenable(value) ? adopt(value).then(next) : next(value);
 }
 
-/** Gives what `step` gives as a promise, and what it throws as a rejection. An async function would add ticks. */
+/** Returns what `step` returns as a promise, and what it throws as a rejection. An async function would add ticks. */
 export function promised<Input>(step: (input: Input) => unknown, input: Input): Promise<unknown> {
   try {
     return asPromise(step(input));

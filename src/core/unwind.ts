@@ -1,20 +1,21 @@
+/** To *unwind* is to run the exits that are due, innermost first. What an exit returns is its *verdict*. */
 import { chain } from './error-chain.js';
 import type { AsyncContextManager, Failure } from './protocol.js';
 import { isThenable } from './thenable.js';
 
 export type Exit = AsyncContextManager['exit'];
 
-interface Entry {
+interface DueExit {
   readonly manager: unknown;
   readonly exit: Exit;
-  readonly outer: Entry | undefined;
+  readonly outer: DueExit | undefined;
 }
 
 /** The exits that are due, as a linked list: for a few entries that is cheaper than an array. */
 export class Exits {
-  innermost: Entry | undefined;
+  innermost: DueExit | undefined;
 
-  push(manager: unknown, exit: Exit): this {
+  push(manager: { exit: Exit }, exit = manager.exit): this {
     this.innermost = { manager, exit, outer: this.innermost };
     return this;
   }
@@ -47,7 +48,7 @@ interface Unwound extends Failure {
   readonly [UNWOUND_TO]?: Failure;
 }
 
-/** Runs and removes `exits`, last first. It gives a promise only if one of them does, and never throws. */
+/** Runs and removes `exits`, last first. It returns a promise only if one of them does, and never throws. */
 export function unwind(exits: Exits, outcome: Outcome): Promise<void> | undefined {
   const verdict = exitUntilAsync(exits, outcome);
   return verdict && unwindAsync(exits, outcome, verdict);

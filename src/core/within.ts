@@ -3,19 +3,18 @@ import { run, runWithFallback, type Body } from './engine.js';
 import type { PlainResult, PromisedResult, ValuesOf } from './inference.js';
 import { returnedGenerator } from './misuse.js';
 import { checkOptional, checkOptions, checkType } from './options.js';
-import type { Context, ContextList } from './protocol.js';
-import { resumerOf } from './runner-body.js';
+import { resumerOf, type Context, type ContextList } from './protocol.js';
 import { kindOf } from './kinds.js';
 import { promised } from './thenable.js';
 
 interface WithinOptions<Fallback> {
-  /** Gives the result when an error was suppressed. It runs once, after the last exit. */
+  /** Returns the result when an error was suppressed. It runs once, after the last exit. */
   readonly fallback?: (error: unknown) => Fallback;
 }
 
 /**
  * Runs `body` inside a context, or inside a list of them as nested blocks. The result is a promise only if
- * the context, an `enter`, the body or an `exit` gives one.
+ * the context, an `enter`, the body or an `exit` returns one.
  *
  * @example
  * import { open } from 'node:fs/promises';
@@ -31,21 +30,26 @@ export function within<const C extends Context | ContextList, R, F = undefined>(
   body: (...values: ValuesOf<C>) => R,
   options?: WithinOptions<F>,
 ): PlainResult<C, R, F>;
-export function within(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
+export function within(context: unknown, body: BlockBody, options?: WithinOptions<unknown>): unknown {
   const resume = resumerOf(body);
   return resume ? resume(() => startBlock(context, body, options)) : startBlock(context, body, options);
 }
 
-function startBlock(context: unknown, body: Block, options?: WithinOptions<unknown>): unknown {
+function startBlock(context: unknown, body: BlockBody, options?: WithinOptions<unknown>): unknown {
   const kind = kindOf(body);
   return kind === 'AsyncFunction'
     ? promised(() => runBlock(context, body, kind, options), undefined)
     : runBlock(context, body, kind, options);
 }
 
-type Block = (...values: never) => unknown;
+type BlockBody = (...values: never) => unknown;
 
-function runBlock(context: unknown, block: Block, kind: unknown, options?: WithinOptions<unknown>): unknown {
+function runBlock(
+  context: unknown,
+  block: BlockBody,
+  kind: unknown,
+  options?: WithinOptions<unknown>,
+): unknown {
   const isAsync = kind === 'AsyncFunction';
   const isUsual = typeof block === 'function' && (isAsync || kind === undefined);
   if (!isUsual || options !== undefined) checkArguments(context, block, options);

@@ -1,5 +1,4 @@
-import { isDecoratorUse, labelOf, refuseBareUse } from './dialects.js';
-import { layerDecorator } from './layer-decorator.js';
+import { isDecoratorUse, labelOf, layerDecorator, refuseBareUse } from './dialects.js';
 import type { DecoratorFor, StoredDecorator } from './types.js';
 
 /**
@@ -38,7 +37,7 @@ export function freshContextDecorator(
   args: readonly unknown[],
   factory: () => unknown,
 ): StoredDecorator {
-  // A class is a fair argument. But a bare legacy decorator, which gets one too, is called with no receiver.
+  // A class is a fair argument. But a bare experimental decorator, which gets one too, is called with no receiver.
   if (receiver === undefined || isDecoratorUse(args)) refuseBareUse(title, args);
   return layerDecorator(title, undefined, () => ({ factory }));
 }

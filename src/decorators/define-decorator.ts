@@ -3,16 +3,13 @@ import { isClass } from '../core/kinds.js';
 import { expected } from '../core/misuse.js';
 import { checkOptions } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
-import type { ArgumentsAt } from './call-functions.js';
-import { isDecoratorUse, missingParentheses } from './dialects.js';
+import { isDecoratorUse, layerDecorator, missingParentheses, SELECTION_OPTIONS } from './dialects.js';
 import { checkFactory } from './layer.js';
-import { layerDecorator } from './layer-decorator.js';
-import { SELECTION_OPTIONS } from './selection.js';
 import type { CallAt, DecoratorNeeding, Selection, SelectionAt, StoredDecorator } from './types.js';
 import type { Contexts } from './with-context.js';
 
 /**
- * What `defineDecorator` gives. Its factory takes a `Needed` and `Args`, and makes the context `Made`.
+ * What `defineDecorator` returns. Its factory takes a `Needed` and `Args`, and makes the context `Made`.
  *
  * @example
  * const limit: DefinedDecorator<Call, [ms: number], ReturnType<typeof deadline>> = defineDecorator(
@@ -21,15 +18,15 @@ import type { Contexts } from './with-context.js';
  * );
  */
 export interface DefinedDecorator<Needed extends Call, Args extends unknown[], Made> {
-  <T, C, D>(...args: ArgumentsAt<Args, CallAt<T, C, D>>): Checked<T, C, D, Needed, Made>;
+  <T, C, D>(...args: ArgumentsAt<Args, CallAt<T, C, D>>): CheckedDecorator<T, C, D, Needed, Made>;
   /** The decorator for a class, with `only`, `except` or `inherited` before its own arguments. */
   onClass<T, C, D>(
     methods: SelectionAt<T, C>,
     ...args: ArgumentsAt<Args, CallAt<T, C, D>>
-  ): Checked<T, C, D, Needed, Made>;
+  ): CheckedDecorator<T, C, D, Needed, Made>;
 }
 
-type Checked<T, C, D, Needed extends Call, Made> = DecoratorNeeding<
+type CheckedDecorator<T, C, D, Needed extends Call, Made> = DecoratorNeeding<
   T,
   C,
   D,
@@ -40,8 +37,43 @@ type Checked<T, C, D, Needed extends Call, Made> = DecoratorNeeding<
 >;
 
 /**
+ * Types the arguments of a user's decorator at its place of use. A function that takes a `Call`, given as an
+ * argument or as an option, gets the `Call` of the decorated method instead.
+ */
+type ArgumentsAt<Args extends unknown[], Actual> = { [I in keyof Args]: ArgumentAt<Args[I], Actual> };
+
+// Whatever takes no `Call` is left as it is: mapping would lose overloads, type parameters and private members.
+type ArgumentAt<Arg, Actual> =
+  true extends TakesCall<Arg>
+    ? FunctionAt<Arg, Actual>
+    : Arg extends object
+      ? true extends TakesCall<Arg[keyof Arg]>
+        ? { [Name in keyof Arg]: FunctionAt<Arg[Name], Actual> }
+        : Arg
+      : Arg;
+
+type FunctionAt<F, Actual> = F extends (...params: infer Params) => infer Result
+  ? true extends TakesCall<F>
+    ? (...params: { [I in keyof Params]: true extends IsCall<Params[I]> ? Actual : Params[I] }) => Result
+    : F
+  : F;
+
+type TakesCall<F> = F extends (...params: infer Params) => unknown
+  ? { [I in keyof Params]: IsCall<Params[I]> }[number]
+  : false;
+
+/** Not `Call | undefined`, which is what a manager's own `enter` takes, and not an unchecked type. */
+type IsCall<Param> = 0 extends 1 & Param
+  ? false
+  : [Param] extends [never]
+    ? false
+    : [Param] extends [Call]
+      ? true
+      : false;
+
+/**
  * Makes a decorator for methods and classes. For each call, `factory` gets the `Call` and the decorator's
- * arguments, and gives the context. `name` is for error messages.
+ * arguments, and returns the context. `name` is for error messages.
  *
  * @example
  * const exclusive = defineDecorator('exclusive', ({ self }: Call<{ mutex: Mutex }>, timeoutMs?: number) =>
@@ -81,12 +113,12 @@ export function defineDecorator(name: string, factory: (call: Call, ...args: unk
   return Object.assign(Object.defineProperty(defined, 'name', { value: name }), { onClass });
 }
 
-/** Gives `decorator`, unless `args` show that it was used as `@name`, not `@name(…)`. */
+/** Returns `decorator`, unless `args` show that it was used as `@name`, not `@name(…)`. */
 function unlessBare(title: string, args: readonly unknown[], decorator: StoredDecorator): StoredDecorator {
   if (isDecoratorUse(args)) throw missingParentheses(title, args);
   if (args.length !== 1 || !isClass(args[0])) return decorator;
-  // `@ignoring(NotFound)` looks just like a bare legacy decorator on a class. That one's result replaces the
-  // class, so the mistake shows when it is constructed.
+  // `@ignoring(NotFound)` looks just like a bare experimental decorator on a class. That one's result replaces
+  // the class, so the mistake shows when it is constructed.
   return function (target, context, descriptor) {
     if (new.target as unknown) throw missingParentheses(title, args);
     return decorator(target, context, descriptor);

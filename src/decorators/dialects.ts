@@ -3,17 +3,16 @@ import { isManager } from '../core/contexts.js';
 import { isClass, type Class } from '../core/kinds.js';
 import { expected } from '../core/misuse.js';
 import { isObject } from '../core/thenable.js';
-import type { Method } from './metadata.js';
+import { CallSite, type Layer, type Method } from './layer.js';
 import { nameOfKey, refuseOnMethod, selectMethods } from './selection.js';
 import type { Selection, StoredDecorator } from './types.js';
-
-export type Wrap = (method: Method, name: string) => Method;
+import { wrapMethod } from './wrapper.js';
 
 /**
- * Checks the decorator's arguments and gives its wrapper. It runs when the decorator is applied, so that `where`
+ * Checks the decorator's arguments and returns its wrapper. It runs when the decorator is applied, so that `where`
  * can name the member.
  */
-export type Prepare = (where: string) => Wrap;
+type Prepare = (where: string) => (method: Method, name: string) => Method;
 
 /** What a decorator was put on. */
 interface Site {
@@ -56,15 +55,15 @@ export function decorator(
     // The declared result is `undefined` because that alone is valid in both dialects.
     if (isObject(context)) return wrap(target as Method, site.name) as never;
     // In place, since helpers such as Nest's `applyDecorators` drop a returned descriptor.
-    const legacy = descriptor as { value: Method };
-    legacy.value = wrap(legacy.value, site.name);
+    const member = descriptor as { value: Method };
+    member.value = wrap(member.value, site.name);
     return undefined;
   };
 }
 
 /**
- * Whether `args` are those that a standard decorator gets, or a legacy one on a member. They may be any values of
- * a user's, so only own properties count: a proxy, such as a tRPC client, answers or throws for every name.
+ * Whether `args` are those that a standard decorator gets, or an experimental one on a member. They may be any values
+ * of a user's, so only own properties count: a proxy, such as a tRPC client, answers or throws for every name.
  */
 export function isDecoratorUse(args: readonly unknown[]): boolean {
   if (args.length === 2) return hasOwn(args[1], 'addInitializer') && hasOwn(args[1], 'kind');
@@ -113,13 +112,28 @@ function siteOf(target: unknown, context: unknown, descriptor: unknown): Site | 
     return typeof target === 'function' ? { kind: 'class', name: className, label: className } : undefined;
   }
   const name = nameOfKey((context ?? 'constructor') as PropertyKey);
-  return { kind: legacyKindOf(descriptor), name, label: `${className}.${name}` };
+  return { kind: kindOfDescriptor(descriptor), name, label: `${className}.${name}` };
 }
 
-function legacyKindOf(descriptor: unknown): string {
+function kindOfDescriptor(descriptor: unknown): string {
   if (typeof descriptor === 'number') return 'parameter';
   if (!isObject(descriptor)) return 'field';
   if (descriptor.get) return 'getter';
   if (descriptor.set) return 'setter';
   return typeof descriptor.value === 'function' ? 'method' : 'field';
+}
+
+/**
+ * A decorator that puts the layer from `prepare` around each method. `where` is for error messages. The built-in
+ * decorators and those from `defineDecorator` are each one call of this, and so behave alike.
+ */
+export function layerDecorator(
+  title: string,
+  selection: Selection | undefined,
+  prepare: (where: string) => Layer,
+): StoredDecorator {
+  return decorator(title, selection, (where) => {
+    const layer = prepare(where);
+    return (method, name) => wrapMethod(method, new CallSite(name, true), layer);
+  });
 }

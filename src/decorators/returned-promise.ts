@@ -1,24 +1,144 @@
 /**
- * A decorated method gives a new promise, which also waits for the exit. The method's declared type still
- * describes the promise that it returned itself, so the new one stands in for that.
+ * A decorated method returns a new promise, which also waits for the exit. If the method isn't `async`, its declared
+ * type still describes what it returned itself, so the caller may ask the new promise, the *stand-in*, for members that
+ * no promise has. A promise's own members, such as `abort()`, are passed on. Asking for a member of a lazy query, such
+ * as `where`, *refines* it: the caller is still writing that query, so it must not run.
  */
 import { kindOf } from '../core/kinds.js';
+import { nameOf } from '../core/misuse.js';
 import { logRejection } from '../core/notify.js';
-import { adopt, ignore, isThenable, NativePromise } from '../core/thenable.js';
+import type { Call } from '../core/protocol.js';
+import { adopt, ignore, isThenable, mayBeLazy, NativePromise, READY } from '../core/thenable.js';
 
-type Members = Record<PropertyKey, unknown>;
+/** With stacked decorators, the outer stand-in uses this key to tell the inner one what the caller has asked for. */
+const NOTE: unique symbol = Symbol.for('context-decorators.note');
 
-/** Gives the call's `result`. If that is a promise, it gets what `returned` has beyond one, such as `abort()`. */
-export function standInForPromise(result: unknown, returned: unknown): unknown {
-  if (!isThenable(result)) return result;
-  const keys = isThenable(returned) && returned !== result ? keysOf(returned) : [];
-  if (keys.length === 0) return inGlobalPromise(result);
-  // A new one: `result` may be of the same subclass, or be one that a runner shares among calls.
-  const promise = new Promise((resolve, reject) => void result.then(resolve, reject));
-  // What it has already stays its own: `then`, and the fields in which zone.js keeps a promise's outcome.
-  for (const key of keys)
-    if (!(key in promise)) forward(promise, returned as Members & PromiseLike<unknown>, key);
-  return promise;
+type Members = Record<PropertyKey, unknown> & PromiseLike<unknown>;
+
+/** Other symbols are no members: Node keeps a promise's async context under some. */
+const SYMBOLS: readonly PropertyKey[] = [Symbol.asyncIterator, Symbol.dispose, Symbol.asyncDispose];
+
+class RefinedError extends TypeError {}
+
+/** What one call of a method that isn't `async` has returned. */
+export class Returned {
+  private hasReturned?: boolean;
+  private value: Members | undefined;
+  /** Each member that the caller has asked for, and whether that was passed on to `value`. */
+  private asked: Map<PropertyKey, boolean> | undefined;
+  private hasStarted?: boolean;
+  private hasToldCaller?: boolean;
+
+  /** @param passesOn False under a lock, where a member would be there only when the lock was free. */
+  constructor(
+    private readonly call: Call,
+    private readonly passesOn: boolean,
+  ) {}
+
+  /** Takes the method's result, and returns what its contexts should wait for. */
+  take(result: unknown): unknown {
+    this.hasReturned = true;
+    if (!isThenable(result) || isBarePromise(result)) return result;
+    const value = (this.value = result as Members);
+    // Under a context that waits, and at a retry, the caller has asked before the method ran.
+    this.hasStarted = false;
+    this.asked?.forEach((_, key) => this.note(key));
+    if (!mayBeLazy(value)) return value;
+    // Start it a microtask later, when the caller's synchronous code has run.
+    return READY.then(() => {
+      const key = this.refinementOf(value);
+      this.hasStarted = key === undefined;
+      if (key === undefined) return adopt(value);
+      const error = this.refusal(key);
+      // The caller has seen only that its method "is not a function".
+      if (!this.hasToldCaller) console.error(error);
+      throw error;
+    });
+  }
+
+  /** Returns the call's `result`, or a stand-in for it if that is a promise of which the caller may expect more. */
+  standIn(result: unknown): unknown {
+    if (!isThenable(result)) return result;
+    if (this.hasReturned && !this.value) return inGlobalPromise(result);
+    // Make a new one: `result` may be one that a runner shares among calls.
+    const promise: Promise<unknown> = new Promise((resolve, reject) => {
+      result.then(resolve, (error: unknown) => {
+        // The caller has had a `TypeError` already, and so never got to await this.
+        if (error instanceof RefinedError) promise.catch(ignore);
+        reject(error);
+      });
+    });
+    // Only a lookup that the promise itself can't answer reaches its prototype.
+    const members = new Proxy(Object.create(Promise.prototype) as object, {
+      get: (base, key, self): unknown => {
+        if (key === NOTE) return this.note.bind(this);
+        return isMember(base, key) ? this.ask(key, promise) : Reflect.get(base, key, self);
+      },
+      has: (base, key) => key in base || this.passes(key),
+      set: (base, key, value, self) =>
+        isMember(base, key) && this.passes(key)
+          ? Reflect.set(this.value as Members, key, value)
+          : Reflect.set(base, key, value, self),
+    });
+    return Object.setPrototypeOf(promise, members);
+  }
+
+  /** Returns a member of `query` that the caller has asked for in vain, if there is one. */
+  private refinementOf(query: Members): PropertyKey | undefined {
+    for (const [key, wasPassedOn] of this.asked ?? [])
+      if (!wasPassedOn && query[key] !== undefined) return key;
+    return undefined;
+  }
+
+  /** Whether the stand-in passes `key` on. A builder's members aren't, since they would run it outside the contexts. */
+  private passes(key: PropertyKey): boolean {
+    const { value } = this;
+    return this.passesOn && !!value && (key === 'abort' || kindOf(value) === 'Promise') && key in value;
+  }
+
+  private ask(key: PropertyKey, promise: Promise<unknown>): unknown {
+    const value = this.value as Members;
+    const member = this.value?.[key];
+    if (this.passes(key)) {
+      if (typeof member !== 'function') return member;
+      this.note(key, true);
+      return forwarding(value, member as () => unknown, promise);
+    }
+    if (!this.note(key) || !member) return undefined;
+    // The stand-in of a decorator further in answers for a key that it doesn't have.
+    if (!mayBeLazy(this.value)) return key in value ? undefined : member;
+    return () => {
+      this.hasToldCaller = true;
+      throw this.refusal(key);
+    };
+  }
+
+  /** Records that the caller has asked for `key`, and returns whether that may be a refinement. */
+  private note(key: PropertyKey, wasPassedOn = false): boolean {
+    if (key === 'abort' || this.hasStarted) return false;
+    (this.asked ??= new Map()).set(key, wasPassedOn);
+    if (!wasPassedOn) (this.value?.[NOTE] as Returned['note'] | undefined)?.(key);
+    return true;
+  }
+
+  private refusal(key: PropertyKey): TypeError {
+    return new RefinedError(
+      `${nameOf(this.call, '')}: its caller refined the query with ${String(key)}, so it didn't run. A decorated ` +
+        `method can't return a builder: finish the query in the method, or list the method in except.`,
+    );
+  }
+}
+
+function isMember(promise: object, key: PropertyKey): boolean {
+  return !(key in promise) && (typeof key === 'string' || SYMBOLS.includes(key));
+}
+
+function isBarePromise(value: object): boolean {
+  return (
+    Object.getPrototypeOf(value) === NativePromise.prototype &&
+    Object.getOwnPropertyNames(value).length === 0 &&
+    !SYMBOLS.some((key) => key in value)
+  );
 }
 
 /** Where the application has replaced `Promise`, as with Bluebird, its callers use the methods of that one. */
@@ -26,53 +146,20 @@ export function inGlobalPromise(promise: PromiseLike<unknown>): PromiseLike<unkn
   return Promise === NativePromise ? promise : Promise.resolve(promise);
 }
 
-function keysOf(returned: object): PropertyKey[] {
-  try {
-    // Any other thenable may be a query builder, whose methods would run it again outside the context.
-    if (kindOf(returned) !== 'Promise') return 'abort' in returned ? ['abort'] : [];
-    // No other symbols: Node keeps a promise's async context under some.
-    const keys: PropertyKey[] = [Symbol.asyncIterator, Symbol.dispose, Symbol.asyncDispose];
-    return keys.filter((key) => key in returned).concat(namesOf(returned));
-  } catch {
-    // A strict proxy. The body is running, so this must not fail the call.
-    return [];
-  }
-}
-
-/** Its own and its inherited ones, up to those of a native promise. */
-function namesOf(link: object | null): string[] {
-  if (!link || link === NativePromise.prototype) return [];
-  return Object.getOwnPropertyNames(link).concat(namesOf(Object.getPrototypeOf(link) as object | null));
-}
-
-function forward(
-  promise: PromiseLike<unknown>,
-  returned: Members & PromiseLike<unknown>,
-  key: PropertyKey,
-): void {
-  const method = (...args: unknown[]): unknown => {
-    const answer: unknown = Reflect.apply(returned[key] as () => unknown, returned, args);
-    if (answer === returned) return promise;
-    if (isThenable(answer)) leaveFailureTo(returned, promise);
+function forwarding(returned: Members, method: () => unknown, standIn: Promise<unknown>): unknown {
+  return (...args: unknown[]): unknown => {
+    const answer: unknown = Reflect.apply(method, returned, args);
+    if (answer === returned) return standIn;
+    if (!isThenable(answer)) return answer;
+    // After `call().json()` nobody may await the stand-in. The caller meets the method's failure in `answer`, but an
+    // exit's own failure doesn't show there, so log it.
+    const exitFailure = standIn.catch((error: unknown) =>
+      adopt(returned).then(
+        () => NativePromise.reject(error),
+        (own: unknown) => Object.is(own, error) || NativePromise.reject(error),
+      ),
+    );
+    logRejection("A context's exit", exitFailure);
     return answer;
   };
-  Object.defineProperty(promise, key, {
-    configurable: true,
-    get: () => (typeof returned[key] === 'function' ? method : returned[key]),
-    set: (value) => void (returned[key] = value),
-  });
-}
-
-/**
- * After `call().json()` nobody may await `promise`, and the caller meets the method's failure in that other one.
- * An exit's own failure doesn't show there, so it is logged.
- */
-function leaveFailureTo(returned: PromiseLike<unknown>, promise: PromiseLike<unknown>): void {
-  const exitFailure = promise.then(ignore, (error: unknown) =>
-    adopt(returned).then(
-      () => NativePromise.reject(error),
-      (own: unknown) => Object.is(own, error) || NativePromise.reject(error),
-    ),
-  );
-  logRejection("A context's exit", exitFailure);
 }

@@ -15,7 +15,7 @@ export function refuseOnMethod(where: string, { only, except, inherited }: Selec
   );
 }
 
-/** Not the static ones: for those `self` would be the class, and a factory is written for the instance. */
+/** Leaves out static methods: for those `self` would be the class, and a factory is written for the instance. */
 export function selectMethods(where: string, target: Class, { only, except, inherited }: Selection): Methods {
   checkOptional(where, 'inherited', inherited, 'boolean');
   const methods = methodsOf(target.prototype, inherited);
@@ -47,7 +47,7 @@ export function nameOfKey(key: PropertyKey = ''): string {
   return typeof key === 'symbol' ? `[${key.description ?? ''}]` : String(key);
 }
 
-/** Given a class itself, it gives the static ones. */
+/** Given a class itself, it returns the static ones. */
 function methodsOf(prototype: object, inherited?: boolean): Methods {
   const base = Object.getPrototypeOf(prototype) as object | null;
   // Each realm has its own `Object.prototype`, and under Jest Node's classes come from another realm.

@@ -35,10 +35,10 @@ type MethodAt<T, C, D> = MethodOf<NotInferred<T>, NotInferred<C>, NotInferred<D>
 /** The `Call` of the decorated method. */
 export type CallAt<T, C, D> = Call<SelfAt<T, C>, ArgsOf<MethodAt<T, C, D>>>;
 
-/** What the decorated method gives, once awaited. */
+/** What the decorated method returns, once awaited. */
 export type ResultAt<T, C, D> = Awaited<ResultOf<MethodAt<T, C, D>>>;
 
-/** What a fallback gives. The method's result is a hint only: it keeps `'off'` from widening to `string`. */
+/** What a fallback returns. The method's result is a hint only: it keeps `'off'` from widening to `string`. */
 export type FallbackAt<T, C, D, F> = F | HintOf<ResultOf<MethodAt<T, C, D>>>;
 type HintOf<Result> = unknown extends Result ? never : Awaited<Result>;
 
@@ -101,7 +101,7 @@ type NoObservable = WhenMethodReturns<never, undefined> &
  */
 export type StoredDecorator = (target: unknown, context?: unknown, descriptor?: unknown) => undefined;
 
-/** `Given` is what the call may give in place of the method's result, and `Fix` what to do if it doesn't fit. */
+/** `Given` is what the call may return in place of the method's result, and `Fix` what to do if it doesn't fit. */
 export type Decorator<T, C, D, Async = false, Given = never, Fix = never> = unknown extends T
   ? StoredDecorator
   : NoObservable &

@@ -1,8 +1,7 @@
 import { checkOptional, checkOptions } from '../core/options.js';
 import type { Context, ContextList } from '../core/protocol.js';
-import { refuseBareUse, SELECTION_OPTIONS } from './dialects.js';
+import { layerDecorator, refuseBareUse, SELECTION_OPTIONS } from './dialects.js';
 import { checkFactory, type Layer } from './layer.js';
-import { layerDecorator } from './layer-decorator.js';
 import type { CallAt, DecoratorFor, FallbackAt, Selection, SelectionAt } from './types.js';
 
 /** What a factory may return. Its type parameter must be `const`, or `[sync, async]` is reduced to one of them. */
@@ -22,7 +21,7 @@ export type Contexts = Context | ContextList | PromiseLike<ContextList>;
 export function withContext<T, C, D, const M extends Contexts, F = undefined>(
   factory: (call: CallAt<T, C, D>) => M,
   options?: SelectionAt<T, C> & {
-    /** Gives the result when an error was suppressed. It runs once, after the last exit. */
+    /** Returns the result when an error was suppressed. It runs once, after the last exit. */
     readonly fallback?: (error: unknown, call: CallAt<T, C, D>) => FallbackAt<T, C, D, F>;
   },
 ): DecoratorFor<T, C, D, M, F>;

@@ -2,9 +2,7 @@ import type { NotInferred, PlainResult, Substitute } from '../core/inference.js'
 import { functionName } from '../core/kinds.js';
 import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
-import { CallSite } from './call.js';
-import { checkFactory, type Layer } from './layer.js';
-import type { Method } from './metadata.js';
+import { CallSite, checkFactory, type Layer, type Method } from './layer.js';
 import type { Contexts } from './with-context.js';
 import { wrapMethod } from './wrapper.js';
 
@@ -21,7 +19,7 @@ type Wrapped<M, R, F> = [R] extends [PromiseLike<unknown>]
     : PlainResult<M, R, F>;
 
 /**
- * `withContext` for a plain function: gives a function that runs each call of `fn` inside a new context.
+ * `withContext` for a plain function: returns a function that runs each call of `fn` inside a new context.
  *
  * @example
  * const parse = wrap(() => suppress(SyntaxError), (text: string): unknown => JSON.parse(text));
@@ -31,7 +29,7 @@ export function wrap<Self, Args extends unknown[], R, const M extends Contexts, 
   factory: (call: Call<NotInferred<Self>, NotInferred<Args>>) => M,
   fn: (this: Self, ...args: Args) => R,
   options?: {
-    /** Gives the result when an error was suppressed. It runs once, after the last exit. */
+    /** Returns the result when an error was suppressed. It runs once, after the last exit. */
     readonly fallback?: (error: unknown, call: Call<NotInferred<Self>, NotInferred<Args>>) => F;
   },
 ): (this: Self, ...args: Args) => Wrapped<M, R, F>;

@@ -1,14 +1,14 @@
 import { checkDelay, checkOptions } from '../core/options.js';
-import { activity } from '../scope/activity.js';
-import { lockStates } from './lock-states.js';
-import { snapshot, type Snapshot } from './snapshot.js';
+import { locksInUse } from '../locking/tables.js';
+import { sharedState } from '../scope/shared.js';
+import { entriesOf, snapshotOf, type Snapshot } from './snapshot.js';
 
-/** It looks again and again, so that no lock or transaction pays for telling it. */
+/** `drain` polls, so that locks and transactions spend no time on notifying it. */
 const POLL_MS = 10;
 
 /**
- * Waits until no lock is held or waited for and no transaction is open, and gives the snapshot of what is left,
- * which is empty unless the time ran out. It stops nothing: stop taking new work first.
+ * Waits until no lock is held or waited for and no transaction is open, and returns what is left, which is
+ * nothing unless the time ran out. A `@leader` doesn't count. It stops nothing: stop taking new work first.
  *
  * @example
  * const left = await drain({ timeoutMs: 20_000 });
@@ -28,10 +28,11 @@ export async function drain(
   for (let ms = timeoutMs; ms > 0 && isBusy(); ms = until - performance.now()) {
     await new Promise((resolve) => setTimeout(resolve, Math.min(POLL_MS, ms)));
   }
-  return snapshot();
+  return snapshotOf(false);
 }
 
 function isBusy(): boolean {
-  const { transactions, retrying } = activity.get();
-  return transactions.size + retrying > 0 || !lockStates().next().done;
+  const { transactions, retrying } = sharedState();
+  for (const lock of locksInUse()) if (entriesOf(lock, false, 0).length > 0) return true;
+  return transactions.size + retrying > 0;
 }

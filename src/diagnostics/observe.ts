@@ -2,52 +2,68 @@
 import { AsyncResource } from 'node:async_hooks';
 import { notify } from '../core/notify.js';
 import { checkType } from '../core/options.js';
-import { isObject, READY } from '../core/thenable.js';
-import { activity, type DiagnosticEvent, type Observer, type Origin } from '../scope/activity.js';
-import { currentScope, runInScopeIfUsed, type Scope } from '../scope/storage.js';
+import { READY } from '../core/thenable.js';
+import type { DiagnosticEvent } from '../scope/events.js';
+import { EMPTY_SCOPE, scopeWith } from '../scope/scope.js';
+import { sharedState, type Observer, type Origin } from '../scope/shared.js';
+import { currentScope, runInScope } from '../scope/storage.js';
 
-type Listener = (event: DiagnosticEvent) => unknown;
+type DiagnosticListener = (event: DiagnosticEvent) => unknown;
 
-/** The one that is in use may be that of another installed copy. */
+/** All listeners of the process. The instance in the shared state may come from another installed copy. */
 class Listeners implements Observer {
-  readonly all = new Set<Listener>();
-  private readonly pending: [DiagnosticEvent, Origin][] = [];
-  private isFlushing = false;
+  readonly all = new Set<DiagnosticListener>();
+  /** An event without an origin is from the running `flushAfter`. */
+  private pending: { readonly event: DiagnosticEvent; readonly origin: Origin | undefined }[] = [];
+  private state: 'idle' | 'collecting' | 'flushing' = 'idle';
 
   captureOrigin(): Origin {
     return new AsyncResource('context-decorators', { requireManualDestroy: true });
   }
 
-  emit(event: DiagnosticEvent, origin = this.captureOrigin()): void {
-    if (this.pending.push([Object.freeze(event), origin]) === 1) void READY.then(() => this.flush());
+  emit(event: DiagnosticEvent, origin?: Origin): void {
+    if (this.state === 'idle' && this.pending.length === 0) void READY.then(() => this.flush());
+    if (this.state !== 'collecting') origin ??= this.captureOrigin();
+    this.pending.push({ event: Object.freeze(event), origin });
   }
 
-  /** The events of a lock that a listener takes come after the one that it is handling. */
-  flush(): void {
-    if (this.isFlushing) return;
-    this.isFlushing = true;
+  flushAfter<R>(change: () => R): R {
+    if (this.state !== 'idle') return change();
+    this.state = 'collecting';
     try {
-      for (const [event, origin] of this.pending) origin.runInAsyncScope(() => this.deliver(event));
+      return change();
     } finally {
-      this.pending.length = 0;
-      this.isFlushing = false;
+      this.flush();
     }
   }
 
-  /** In the call's transaction, a listener's failed statement would roll that back. */
-  private deliver(event: DiagnosticEvent): void {
-    runInScopeIfUsed(variablesOf(currentScope()), () => {
-      for (const listener of this.all) notify('A listener of observe()', listener, event, undefined);
-    });
+  /** The events of a lock that a listener takes come after the one that it is handling. */
+  private flush(): void {
+    this.state = 'flushing';
+    try {
+      for (const { event, origin } of this.pending) {
+        if (origin) origin.runInAsyncScope(() => this.deliver(event));
+        else this.deliver(event);
+      }
+    } finally {
+      this.pending = [];
+      this.state = 'idle';
+    }
   }
-}
 
-/** Leaves out the signal, locks and transactions. Not by `instanceof`, since a variable may be another copy's. */
-function variablesOf(scope: Scope | undefined): Scope | undefined {
-  if (!scope) return undefined;
-  const { key, value } = scope;
-  const rest = variablesOf(scope.rest);
-  return isObject(key) && 'provide' in key && 'peek' in key ? { key, value, rest } : rest;
+  /** It keeps only the variables of the scope. In the call's transaction, a listener's failure would roll that back. */
+  private deliver(event: DiagnosticEvent): void {
+    const scope = currentScope();
+    if (scope === EMPTY_SCOPE) this.tell(event);
+    else
+      runInScope(scope.variables ? scopeWith('variables', scope.variables, EMPTY_SCOPE) : EMPTY_SCOPE, () =>
+        this.tell(event),
+      );
+  }
+
+  private tell(event: DiagnosticEvent): void {
+    for (const listener of this.all) notify('A listener of observe()', listener, event, undefined);
+  }
 }
 
 /**
@@ -63,10 +79,10 @@ function variablesOf(scope: Scope | undefined): Scope | undefined {
  */
 export function observe(listener: (event: DiagnosticEvent) => unknown): () => void {
   checkType('observe', 'the listener', listener, 'function');
-  const state = activity.get();
+  const state = sharedState();
   const { all } = (state.observer ??= new Listeners()) as Observer & Pick<Listeners, 'all'>;
   // An entry of its own, so that a function that is given twice is stopped twice.
-  const entry: Listener = (event) => listener(event);
+  const entry: DiagnosticListener = (event) => listener(event);
   all.add(entry);
   return () => {
     if (all.delete(entry) && all.size === 0) state.observer = undefined;

@@ -1,6 +1,7 @@
 import { notify } from '../core/notify.js';
-import { activity, type CallState } from '../scope/activity.js';
-import { lockStates } from './lock-states.js';
+import { locksInUse } from '../locking/tables.js';
+import { sharedState } from '../scope/shared.js';
+import { rootsOf } from './snapshot.js';
 
 /** A lock or transaction that is still held. */
 export interface Overdue {
@@ -14,20 +15,24 @@ export interface Overdue {
 
 /**
  * Reports each lock and transaction once, soon after it has been held for `afterMs`. It costs a call nothing, and
- * keeps no process alive. It gives the function that stops it.
+ * keeps no process alive. A `@leader` is left out. It returns the function that stops it.
  */
 export function watchOverdue(afterMs: number, report: (overdue: Overdue) => unknown): () => void {
   const reported = new WeakSet();
   const sweep = (): void => {
     const now = performance.now();
     const found: Overdue[] = [];
-    const check = (kind: Overdue['kind'], holder: CallState, id: object, key?: string): void => {
-      if (now - holder.since < afterMs || reported.has(id)) return;
-      reported.add(id);
-      found.push({ kind, key, method: holder.method, ms: now - holder.since });
+    const check = (kind: Overdue['kind'], held: { since: number }, method: string, key?: string): void => {
+      if (now - held.since < afterMs || reported.has(held)) return;
+      reported.add(held);
+      found.push({ kind, key, method, ms: now - held.since });
     };
-    for (const { key, holder, grant } of lockStates()) if (holder && grant) check('lock', holder, grant, key);
-    for (const transaction of activity.get().transactions) check('transaction', transaction, transaction);
+    for (const { state, details, caller, lock } of [...locksInUse()].flatMap(rootsOf)) {
+      if (details && state === 'held' && !caller.terms.isStandby)
+        check('lock', details, caller.name, lock.key);
+    }
+    for (const transaction of sharedState().transactions)
+      check('transaction', transaction, transaction.method);
     for (const overdue of found) notify('The report of a long hold', report, overdue, undefined);
   };
   const timer = setInterval(sweep, Math.min(1000, afterMs / 4)).unref();

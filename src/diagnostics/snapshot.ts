@@ -1,5 +1,6 @@
-import { activity } from '../scope/activity.js';
-import { lockStates } from './lock-states.js';
+import type { Grant, Lock, RootDetails } from '../locking/primitive.js';
+import { locksInUse, waitersFor } from '../locking/tables.js';
+import { sharedState } from '../scope/shared.js';
 
 /**
  * The locks and transactions of this process at one moment, as plain data.
@@ -27,17 +28,45 @@ export interface Snapshot {
  * process.on('SIGUSR2', () => console.error(JSON.stringify(snapshot())));
  */
 export function snapshot(): Snapshot {
+  return snapshotOf(true);
+}
+
+export function snapshotOf(hasLeaders: boolean): Snapshot {
   const now = performance.now();
   return {
-    locks: Array.from(lockStates(), ({ key, holder, waiters }) => ({
-      key,
-      heldBy: holder?.method,
-      heldMs: holder ? now - holder.since : 0,
-      waiters: Array.from(waiters, ({ method, since }) => ({ method, waitedMs: now - since })),
-    })),
-    transactions: Array.from(activity.get().transactions, ({ method, since }) => ({
+    locks: [...locksInUse()].flatMap((lock) => entriesOf(lock, hasLeaders, now)),
+    transactions: Array.from(sharedState().transactions, ({ method, since }) => ({
       method,
       openMs: now - since,
     })),
   };
+}
+
+/** Returns an entry for each holder, of which the first has the waiters. */
+export function entriesOf(lock: Lock, hasLeaders: boolean, now: number): Snapshot['locks'] {
+  const { key } = lock;
+  const waiters = [...waitersFor(lock)]
+    .filter(({ caller }) => hasLeaders || !caller.terms.isStandby)
+    .map(({ caller, since }) => ({ method: caller.name, waitedMs: now - since }));
+  // A key that only `minHoldMs` keeps taken is listed only while someone waits for it. So is a leader's, in a drain.
+  const holders = rootsOf(lock).filter(
+    ({ state, caller }) =>
+      waiters.length > 0 || (state === 'held' && (hasLeaders || !caller.terms.isStandby)),
+  );
+  if (holders.length === 0 && (waiters.length > 0 || lock.remote?.isUnanswered)) {
+    return [{ key, heldBy: undefined, heldMs: 0, waiters }];
+  }
+  return holders.map(({ caller, details }, index) => ({
+    key,
+    heldBy: caller.name,
+    heldMs: now - (details as RootDetails).since,
+    waiters: index === 0 ? waiters : [],
+  }));
+}
+
+/** Returns the roots that have their turn, oldest first. */
+export function rootsOf(lock: Lock): Grant[] {
+  const roots = [];
+  for (let root = lock.newest; root; root = root.older) roots.push(root);
+  return roots.reverse();
 }

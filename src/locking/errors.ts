@@ -1,6 +1,6 @@
 import type { Failure } from '../core/protocol.js';
+import { DeadlockError } from '../scope/wait-graph.js';
 import { keyOf, lockName, type Subject } from './keys.js';
-import { maxWaitersOf, type WaitOptions } from './options.js';
 
 /**
  * The lock was taken, and the caller chose not to wait or the queue was full. The body didn't run.
@@ -57,8 +57,6 @@ export class LockLostError extends Error {
   key: string | undefined;
 }
 
-export { DeadlockError } from '../scope/wait-graph.js';
-
 /** An error for a call whose body didn't run. */
 export type Refusal = Error & { readonly code: string; key: string | undefined; heldBy?: string | undefined };
 
@@ -71,11 +69,7 @@ export interface Wanted {
   readonly heldBy: string | undefined;
 }
 
-/** For a caller that may not wait behind `waiting` others. */
-export function refusalError(wanted: Wanted, options: WaitOptions<string>, waiting: number): Refusal {
-  const { where, title, key, heldBy } = wanted;
-  const maxWaiters = maxWaitersOf(options);
-  if (waiting < maxWaiters) return timeoutError(wanted, 0);
+export function busyError({ where, title, key, heldBy }: Wanted, maxWaiters: number): Refusal {
   const queue = maxWaiters > 0 ? `, and its queue is full (maxWaiters: ${maxWaiters})` : '';
   return Object.assign(new LockBusyError(`${where}: ${title} is busy${queue}.`), { key, heldBy });
 }
@@ -95,4 +89,11 @@ export function unavailableError({ where, title, key }: Wanted, failure: Failure
 export function lostError(subject: Subject, when: string, options?: { cause: unknown }): Error {
   const message = `Lost ${lockName(subject)} ${when}. Another holder may have run meanwhile.`;
   return Object.assign(new LockLostError(message, options), { key: keyOf(subject) });
+}
+
+export function writeWhileReadingError(where: string, subject: Subject): Error {
+  const message =
+    `${where}: deadlock. This call needs ${lockName(subject)} for writing, while a call or transaction around it ` +
+    `holds it for reading. Take it for writing from the start.`;
+  return Object.assign(new DeadlockError(message), { key: keyOf(subject) });
 }

@@ -1,89 +1,89 @@
-import { READY } from '../core/thenable.js';
 import { Cancellation } from '../scope/cancellation.js';
 import { runInScope } from '../scope/storage.js';
-import { isSuspended, type UnitOfWork } from '../scope/unit-of-work.js';
-import type { CallOwner } from './call-owner.js';
-import { lostError } from './errors.js';
-import type { Grant } from './key-lock.js';
+import { isSuspended } from '../scope/unit-of-work.js';
 import type { LockOptions } from './options.js';
+import { evict, handOn, transactionAbove, type Caller, type Grant, type RootDetails } from './primitive.js';
 
-/** The earliest `maxHoldMs` of a grant. A transaction's may be given one by each of its calls. */
-interface Maximum {
-  readonly loss: Cancellation;
-  until: number;
-  timer?: ReturnType<typeof setTimeout>;
+/** Starts the clocks of a call whose body is about to run. */
+export function startHoldLimits(
+  grants: readonly Grant[],
+  { minHoldMs, maxHoldMs = Infinity }: LockOptions<string>,
+): void {
+  for (const grant of grants) {
+    if (minHoldMs) limitsOf(grant.root).setMinimum(minHoldMs, grant.caller);
+    if (maxHoldMs !== Infinity) startMaximum(grant, maxHoldMs);
+  }
 }
 
-/** The clocks of one key's `minHoldMs` and `maxHoldMs`. Its lock makes them when they are first needed. */
-export class HoldLimits {
-  /** The longest minimum, and the call that asked for it. */
-  minimum: { readonly since: number; readonly until: number; readonly caller: CallOwner } | undefined;
-  /** Runs while the minimum alone keeps the key. A browser's timer is a number. */
-  timer: Partial<Record<'ref' | 'unref', () => unknown>> | undefined;
-  private readonly committing = new Set<UnitOfWork>();
-  /** Each stands for a maximum that has passed during a COMMIT. */
-  private readonly overdue: (() => void)[] = [];
-  private readonly maxima = new Map<Grant, Maximum>();
-
-  get minimumLeftMs(): number {
-    return this.minimum ? Math.ceil(this.minimum.until - performance.now()) : 0;
+function startMaximum(grant: Grant, maxHoldMs: number): void {
+  const { caller } = grant;
+  // The maximum passes to a transaction with the key.
+  const path = [grant];
+  let above = transactionAbove(grant);
+  for (; above?.owner.unit && !isSuspended(above.owner.unit, caller.scope); above = transactionAbove(above)) {
+    path.push(above);
   }
+  // Start the timer in the caller's scope. Otherwise the abort's listeners would run in the previous holder's.
+  const loss = runInScope(caller.scope, () => limitsOf(path[path.length - 1]).setMaximum(maxHoldMs));
+  for (const each of path) if (each.loss !== loss) each.owner.watch((each.loss = loss));
+}
 
-  /** For a call whose body is about to run. */
-  start(grant: Grant, { minHoldMs = 0, maxHoldMs = Infinity }: LockOptions<string>): void {
+function limitsOf(grant: Grant): HoldLimits {
+  return (grant.limits as HoldLimits | undefined) ?? (grant.limits = new HoldLimits(grant));
+}
+
+/** The longest `minHoldMs` and the earliest `maxHoldMs` that the calls under one grant have asked for. */
+class HoldLimits {
+  private minimum: { readonly since: number; readonly until: number; readonly caller: Caller } | undefined;
+  private expiresAt = Infinity;
+  private expiry: ReturnType<typeof setTimeout> | undefined;
+  /** The loss that it has made for a grant that had none of its own. */
+  private loss: Cancellation | undefined;
+
+  constructor(private readonly grant: Grant) {}
+
+  setMinimum(ms: number, caller: Caller): void {
     const since = performance.now();
-    if (minHoldMs > Math.max(0, this.minimumLeftMs)) {
-      this.minimum = { since, until: since + minHoldMs, caller: grant.caller };
-    }
-    if (maxHoldMs === Infinity) return;
-
-    // The maximum passes to a transaction with the key.
-    const path = [grant];
-    for (let above = grant.parent; above?.owner.unit; above = above.parent) {
-      if (isSuspended(above.owner.unit, grant.caller.scope)) break;
-      path.push(above);
-    }
-    const top = path[path.length - 1];
-    const maximum = this.maxima.get(top) ?? { loss: new Cancellation(top.loss), until: Infinity };
-    const { loss } = maximum;
-    this.maxima.set(top, maximum);
-    for (const each of path) if (each.loss !== loss) each.owner.watch((each.loss = loss));
-    if (maximum.until <= since + maxHoldMs) return;
-    maximum.until = since + maxHoldMs;
-    // Or the abort's listeners would run in the scope of the holder before, whose exit has started this call.
-    runInScope(grant.caller.scope, () => this.expireAfter(maxHoldMs, top, maximum));
+    if (since + ms > (this.minimum?.until ?? 0)) this.minimum = { since, until: since + ms, caller };
   }
 
-  /** Ends the maximum of a grant that is gone. */
-  stop(grant: Grant): void {
-    const maximum = this.maxima.get(grant);
-    clearTimeout(maximum?.timer);
-    maximum?.loss.end();
-    this.maxima.delete(grant);
-  }
-
-  /** No maximum passes until `unit` has ended. Gives false if that was so already. */
-  pauseFor(unit: UnitOfWork): boolean {
-    if (this.committing.has(unit)) return false;
-    this.committing.add(unit);
-    unit.onEnd(() => {
-      this.committing.delete(unit);
-      for (const expireSoon of this.overdue.splice(0)) expireSoon();
-      return READY;
-    });
-    return true;
-  }
-
-  private expireAfter(ms: number, grant: Grant, maximum: Maximum): void {
-    const { lock } = grant;
+  /** Returns the loss that it will abort. */
+  setMaximum(ms: number): Cancellation {
+    const { grant } = this;
     const expire = (): void => {
-      if (this.committing.size === 0) {
-        return lock.evict(grant, maximum.loss, lostError(lock.key, `after ${ms} ms (maxHoldMs)`));
-      }
-      // Not at once, so that a call that ends with its commit isn't failed for a lock that it never lost.
-      this.overdue.push(() => grant.hasTurn && (maximum.timer = setTimeout(expire, 0)));
+      // A COMMIT that is in flight keeps the key.
+      if (grant.root.details?.commits?.size) this.expiry = setTimeout(expire, 1);
+      else evict(grant, `after ${ms} ms (maxHoldMs)`);
     };
-    clearTimeout(maximum.timer);
-    maximum.timer = setTimeout(expire, ms);
+    if (performance.now() + ms < this.expiresAt) {
+      this.expiresAt = performance.now() + ms;
+      clearTimeout(this.expiry);
+      this.expiry = setTimeout(expire, ms);
+    }
+    return (!grant.parent && grant.loss) || (this.loss ??= new Cancellation(grant.loss));
+  }
+
+  /** Returns true if the minimum goes on, and will hand the turn on itself. */
+  end(): boolean {
+    const { grant, minimum } = this;
+    const { lock } = grant;
+    const details = grant.details as RootDetails;
+    clearTimeout(this.expiry);
+    this.expiry = undefined;
+    this.loss?.end();
+    const leftMs = minimum ? Math.ceil(minimum.until - performance.now()) : 0;
+    if (!minimum || leftMs <= 0 || details.loan?.extendBy(leftMs)) return false;
+
+    grant.caller = minimum.caller;
+    details.since = minimum.since;
+    const timer = setTimeout(() => {
+      lock.timers?.delete(timer);
+      if (!this.end()) void handOn(grant, minimum.caller);
+      lock.removeUser();
+    }, leftMs);
+    lock.addUser();
+    (lock.timers ??= new Set()).add(timer);
+    lock.noteChange();
+    return true;
   }
 }

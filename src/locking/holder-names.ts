@@ -1,8 +1,7 @@
 /** Asks a provider who holds a key, so seldom that a storm of refusals doesn't become a storm of commands. */
 import { ignore, promised } from '../core/thenable.js';
-import type { Request } from './call-owner.js';
 import type { Refusal } from './errors.js';
-import type { LockProvider } from './provider.js';
+import type { LockProvider, Share } from './provider.js';
 
 const ASKS_A_SECOND = 20;
 
@@ -17,29 +16,30 @@ const seconds = new WeakMap<LockProvider, { since: number; count: number; latest
 /** Fills in `heldBy` for a key that another process has. It never rejects. */
 export function nameRemoteHolder(
   refusal: Refusal,
-  { provider, options }: Request,
+  provider: LockProvider,
+  share?: Share,
 ): Promise<void> | undefined {
-  const { key, heldBy, code } = refusal;
-  // Nobody sees the error of a skipped call.
-  if (!provider?.holderOf || heldBy || code === 'ERR_LOCK_UNAVAILABLE' || options.ifBusy === 'skip')
-    return undefined;
-  return askAbout(key as string, provider)?.answer.then((holder) => {
-    if (typeof holder === 'string') refusal.heldBy = holder;
-  });
-}
-
-function askAbout(key: string, provider: LockProvider): Ask | undefined {
+  if (!provider.holderOf || refusal.heldBy || refusal.code === 'ERR_LOCK_UNAVAILABLE') return undefined;
+  const key = refusal.key as string;
   const now = performance.now();
   let second = seconds.get(provider);
   if (!second || now - second.since >= 1000)
     seconds.set(provider, (second = { since: now, count: 0, latest: new Map() }));
-  const latest = second.latest.get(key);
-  if (latest?.isAnswered === false || second.count === ASKS_A_SECOND) return latest;
 
-  const answer = promised(() => provider.holderOf?.(key), undefined).catch(ignore);
-  const ask = { answer, isAnswered: false };
-  void answer.then(() => (ask.isAnswered = true));
-  second.count++;
-  second.latest.set(key, ask);
-  return ask;
+  const name = `${String(share?.mode)} ${key}`;
+  if (second.latest.get(name)?.isAnswered !== false && second.count < ASKS_A_SECOND) {
+    const answer = promised(
+      () => (share ? provider.holderOf?.(key, share) : provider.holderOf?.(key)),
+      undefined,
+    );
+    const ask: Ask = {
+      answer: answer.catch(ignore).finally(() => (ask.isAnswered = true)),
+      isAnswered: false,
+    };
+    second.count++;
+    second.latest.set(name, ask);
+  }
+  return second.latest.get(name)?.answer.then((holder) => {
+    if (typeof holder === 'string') refusal.heldBy = holder;
+  });
 }

@@ -4,8 +4,8 @@ import { describe, expected } from '../core/misuse.js';
 export type Key = string | number | bigint;
 export type Keys = Key | readonly Key[];
 
-/** What a lock is on: a key as text, or for a keyless lock the instance. */
-export type Subject = string | object;
+/** What a lock is on: a key as text; for a keyless lock an instance or class; for a `Mutex` and its kin, a name. */
+export type Subject = string | object | symbol;
 
 export function keyText(where: string, key: unknown): string {
   if (typeof key === 'string') return key;
@@ -22,6 +22,7 @@ export function keyTexts(where: string, keys: unknown): string[] {
 
 export function lockName(subject: Subject): string {
   if (typeof subject === 'string') return `the lock ${describe(subject)}`;
+  if (typeof subject === 'symbol') return `the ${String(subject.description)}`;
   return `the lock of ${typeof subject === 'function' ? subject.name : describe(subject)}`;
 }
 

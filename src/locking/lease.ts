@@ -1,90 +1,117 @@
+/** What a lock does with a provider's lease. */
 import { expected } from '../core/misuse.js';
 import { ignore, isObject, promised } from '../core/thenable.js';
 import { Cancellation } from '../scope/cancellation.js';
 import { withTimeLimit } from '../scope/wait.js';
-import { lostError } from './errors.js';
 import { lockName } from './keys.js';
 import { REMOTE_WAIT_MS } from './options.js';
-import type { Lease } from './provider.js';
+import { ALL, lose, type Grant, type Loan, type ReleaseReporter } from './primitive.js';
+import { BaseLease, type Lease } from './provider.js';
 
 /** Checks a provider's answer. */
-export function leaseFrom(lease: unknown, key: string): HeldLease | undefined {
-  if (lease === undefined || lease === null) return undefined;
-  if (!isObject(lease) || typeof lease.release !== 'function') {
-    throw expected('A lock provider', 'it to give a lease or undefined', lease);
+export function leaseFrom(answer: unknown, key: string): (BaseLease & Lease) | undefined {
+  if (answer === undefined || answer === null || answer instanceof BaseLease) return answer ?? undefined;
+  if (!isObject(answer) || typeof answer.release !== 'function') {
+    throw expected('A lock provider', 'it to give a lease or undefined', answer);
   }
-  const signal = isBuiltIn(lease) ? undefined : lease.signal;
-  if (signal !== undefined && !(isObject(signal) && 'addEventListener' in signal)) {
-    promised(() => (lease as unknown as Lease).release(), undefined).catch(ignore);
-    throw expected('A lock provider', "its lease's signal to be an AbortSignal", signal);
-  }
-  return new HeldLease(lease as unknown as Lease, key);
+  const lease = answer as unknown as Lease;
+  const signal: unknown = lease.signal;
+  if (signal === undefined || (isObject(signal) && 'addEventListener' in signal))
+    return new UsersLease(lease, key);
+  promised(() => lease.release(), undefined).catch(ignore);
+  throw expected('A lock provider', "its lease's signal to be an AbortSignal", signal);
 }
 
-/** Both, since a user's lease may have an `onLoss` of its own, and its signal must still be heard. */
-function isBuiltIn(lease: Partial<Lease>): lease is Required<Lease> {
-  return typeof lease.onLoss === 'function' && typeof lease.confirm === 'function';
-}
-
-/** A lease, watched for its loss. */
-export class HeldLease {
-  /** Aborted with a `LockLostError`. */
-  readonly loss: Cancellation;
-  /** To call after the release, which may still find a loss. */
-  stopListening: (() => void) | undefined;
+/** Makes a user's lease behave as a built-in one: it follows the signal, and limits each wait for the server. */
+class UsersLease extends BaseLease {
+  readonly releaseAfter: Lease['releaseAfter'];
+  private readonly listenedTo: AbortSignal | undefined;
+  private readonly onAbort = (): void => this.lookForLoss();
 
   constructor(
     private readonly lease: Lease,
     private readonly key: string,
   ) {
-    this.loss = new Cancellation(undefined, () => lookForLoss());
-    const lookForLoss = isBuiltIn(lease) ? lease.onLoss((cause) => this.lose(cause)) : this.listenToSignal();
+    super();
+    this.releaseAfter = lease.releaseAfter && ((ms) => this.end(() => lease.releaseAfter?.(ms)));
+    (this.listenedTo = lease.signal)?.addEventListener('abort', this.onAbort);
   }
 
   get token(): bigint | undefined {
     return this.lease.token;
   }
 
-  /** Whether this process must keep the lease for the key to stay taken. */
-  get needsKeeping(): boolean {
-    return !this.lease.releaseAfter && !this.loss.check();
+  confirm(): Promise<unknown> {
+    return this.answerTo('confirmation', () => this.lease.confirm?.());
   }
 
-  /** A lease that the server doesn't vouch for is lost. It never rejects. */
-  confirm(): Promise<unknown> | undefined {
-    const { lease } = this;
-    if (typeof lease.confirm !== 'function') return undefined;
-    return this.answerTo('confirmation', () => lease.confirm?.()).catch((error: unknown) => this.lose(error));
+  release(): Promise<unknown> {
+    return this.end(() => this.lease.release());
   }
 
-  /** @param afterMs What is left of a `minHoldMs`. */
-  release(afterMs: number): Promise<unknown> {
-    const { lease } = this;
-    const isLater = !this.loss.check() && afterMs > 0;
-    // Time that the release itself takes is no part of the hold, so from here on nothing polls the clock.
-    this.loss.end();
-    return this.answerTo('release', () => (isLater ? lease.releaseAfter?.(afterMs) : lease.release()));
-  }
-
-  private listenToSignal(): () => void {
-    const read = (): void => {
-      const { signal } = this.lease;
-      if (signal?.aborted) this.lose(signal.reason);
-    };
+  protected override lookForLoss(): void {
     const { signal } = this.lease;
-    signal?.addEventListener('abort', read);
-    this.stopListening = () => signal?.removeEventListener('abort', read);
-    return read;
+    if (signal?.aborted) this.lose(signal.reason);
+  }
+
+  private end(request: () => unknown): Promise<unknown> {
+    return this.answerTo('release', request).finally(() =>
+      this.listenedTo?.removeEventListener('abort', this.onAbort),
+    );
   }
 
   private answerTo(what: string, request: () => unknown): Promise<unknown> {
-    const answer = promised(request, undefined);
-    if (isBuiltIn(this.lease)) return answer;
     const late = (): Error => new Error(`The ${what} of ${lockName(this.key)} got no answer.`);
-    return withTimeLimit(answer, REMOTE_WAIT_MS, late);
+    return withTimeLimit(promised(request, undefined), REMOTE_WAIT_MS, late);
+  }
+}
+
+/** A lease that has arrived. It is released when its last borrower has gone: readers that came together share one. */
+export class HeldLease {
+  /** Counts the roots that use it, plus one while it is being offered to the waiters. */
+  private users = 1;
+  private afterMs = 0;
+
+  /** @param track Is given the release, and returns a promise that never rejects. */
+  constructor(
+    private readonly lease: BaseLease & Lease,
+    readonly weight: number,
+    private readonly track: (releasing: () => unknown, reporter: ReleaseReporter) => Promise<void>,
+  ) {}
+
+  /** Each root gets an error of its own at a loss, since what may have committed differs among them. */
+  lend(root: Grant): Loan {
+    const { lease } = this;
+    root.loss = new Cancellation(undefined, () => lease.loss.check());
+    const onLoss = (cause: unknown): unknown => lose(root, 'while it was held', { cause });
+    const lost = lease.loss.check();
+    if (lost) onLoss(lost.error);
+    const stopListening = lease.loss.onAbort(onLoss);
+    this.users++;
+    return {
+      token: lease.token,
+      confirm: () => promised(() => lease.confirm(), undefined).catch((error: unknown) => lease.lose(error)),
+      extendBy: (ms) => {
+        if (lease.loss.check()) return true;
+        if (lease.releaseAfter && this.weight === ALL) this.afterMs = ms;
+        return this.afterMs > 0;
+      },
+      end: (reporter) => {
+        if (this.users === 1) return this.leave(reporter);
+        // Only the server can tell whether the lease has held. The last borrower hears that from the release.
+        const confirmAndLeave = (): unknown =>
+          promised(() => lease.confirm(), undefined).finally(() => (stopListening(), this.leave(reporter)));
+        return this.track(confirmAndLeave, reporter);
+      },
+    };
   }
 
-  private lose(cause: unknown): void {
-    this.loss.abort(lostError(this.key, 'while it was held', { cause }));
+  leave(reporter: ReleaseReporter): Promise<void> | undefined {
+    const { lease, afterMs } = this;
+    lease.loss.check();
+    if (--this.users > 0) return undefined;
+    // The time that the release takes is no part of the hold, so from here on nothing compares the clock.
+    lease.loss.end();
+    return this.track(() => (afterMs > 0 ? lease.releaseAfter?.(afterMs) : lease.release()), reporter);
   }
 }

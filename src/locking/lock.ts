@@ -1,17 +1,16 @@
 import { checkOptions } from '../core/options.js';
 import type { AsyncContextManager } from '../core/protocol.js';
-import { lockOwnersIn } from '../scope/lock-owner.js';
 import { currentScope } from '../scope/storage.js';
-import { unitsIn } from '../scope/unit-of-work.js';
-import type { CallOwner } from './call-owner.js';
+import type { Hold } from './hold.js';
+import { keptLocksOf } from './kept-locks.js';
 import { keyText, keyTexts, type Key, type Keys } from './keys.js';
-import { isReentrant, lockManager } from './manager.js';
+import { LockManager } from './manager.js';
 import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
-import { TransactionOwner } from './owner.js';
 import { checkProvider, type LockProvider } from './provider.js';
+import { termsOf } from './tables.js';
 
 /**
- * A manager that holds the lock on a key, or on each of a list: in this process, or with a `provider` across
+ * Returns a manager that holds the lock on a key, or on each of a list: in this process, or with a `provider` across
  * processes. It is re-entrant, and inside a transaction it lasts until that ends.
  *
  * @example
@@ -20,19 +19,20 @@ import { checkProvider, type LockProvider } from './provider.js';
 export function lock(
   key: Keys,
   options: LockOptions & {
-    /** Makes the lock visible to other processes. Share one provider: callers queue and re-enter through it. */
+    /** Makes the lock visible to other processes. */
     readonly provider?: LockProvider;
   } = {},
 ): AsyncContextManager<void> {
   checkOptions('lock', options, LOCK_OPTIONS);
   checkLockOptions('lock', options);
-  if (options.provider !== undefined) checkProvider('lock', options.provider);
-  return lockManager(keyTexts('lock', key), options.provider, options, isReentrant(options));
+  const terms = termsOf(options);
+  if (options.provider !== undefined) checkProvider('lock', options.provider, terms.share);
+  return new LockManager(keyTexts('lock', key), options.provider, terms);
 }
 
 /**
- * The token of the lease on `key`, of an enclosing re-entrant lock or of the transaction that the lock has
- * passed to. Elsewhere, and for a provider that gives no tokens, it is `undefined`.
+ * Returns the token of the lease on `key`, of an enclosing re-entrant lock or of the transaction that the lock has
+ * passed to. Elsewhere, and for a provider that has no tokens, it is `undefined`.
  *
  * @example
  * declare const provider: LockProvider;
@@ -40,13 +40,19 @@ export function lock(
  */
 export function fencingToken(key: Key): bigint | undefined {
   const text = keyText('fencingToken', key);
-  const scope = currentScope();
-  const owners: unknown[] = lockOwnersIn(scope);
-  for (const unit of [...unitsIn(scope)].reverse()) if (unit.isOpen) owners.push(TransactionOwner.peek(unit));
-  for (const owner of owners as (CallOwner | TransactionOwner | undefined)[]) {
-    for (const { lock, lease } of owner?.grants.values() ?? []) {
-      if (lock.key === text && lease?.token !== undefined) return lease.token;
+  const { lockedCall, units } = currentScope();
+  const transactions = units.map((unit) => (unit.isOpen ? keptLocksOf(unit)?.grants.values() : undefined));
+  const calls = [];
+  for (let hold = lockedCall as Hold | undefined; hold; hold = hold.outer)
+    if (hold.isReentrant) calls.push(hold.grants);
+  let limitsToken: bigint | undefined;
+  for (const grants of [...calls, ...transactions.reverse()]) {
+    for (const { lock, root, state, caller } of grants ?? []) {
+      const token = lock.subject === text && state !== 'waiting' ? root.details?.loan?.token : undefined;
+      // A limit may have the same key as a lock, whose token is the one to fence with.
+      if (caller.terms.share?.mode === 'limit') limitsToken ??= token;
+      else if (token !== undefined) return token;
     }
   }
-  return undefined;
+  return limitsToken;
 }

@@ -1,60 +1,83 @@
-import { reused } from '../core/misuse.js';
+import { nesting, ownerOf } from '../core/engine.js';
+import { ContextError, reused } from '../core/misuse.js';
 import type { AsyncContextManager, Call, Failure } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
-import { withCancellation } from '../scope/cancellation.js';
-import { withLockOwner } from '../scope/lock-owner.js';
-import { currentScope, expectScopes, runInScope, supportsScopes } from '../scope/storage.js';
-import { CallOwner, type Request } from './call-owner.js';
-import type { Subject } from './keys.js';
-import type { LockOptions } from './options.js';
+import { scopeWith } from '../scope/scope.js';
+import { sharedState } from '../scope/shared.js';
+import { currentScope, runInScope, runInScopeIfStarted } from '../scope/storage.js';
+import { Hold, type LockRequest } from './hold.js';
+import { lockName, type Subject } from './keys.js';
+import type { Terms } from './primitive.js';
 import type { LockProvider } from './provider.js';
 
-/** Called when a lock or its decorator is made, so that runners know from then on that scopes are in use. */
-export function isReentrant({ reentrant }: LockOptions<string>): boolean {
-  if (reentrant === false) return false;
-  expectScopes();
-  return supportsScopes();
-}
-
-/** The manager behind `lock`, `@locked` and `@limited`. */
-export function lockManager(
-  keys: readonly Subject[],
-  provider: LockProvider | undefined,
-  options: LockOptions<string>,
-  opensScope: boolean,
-): LockManager {
-  return new (opensScope ? ScopedLockManager : LockManager)(keys, provider, options, opensScope);
-}
-
-export class LockManager implements AsyncContextManager<void>, Request {
+/** The context manager behind every kind of lock. Only that of a `Mutex` and its kin serves several blocks at a time. */
+export class LockManager implements AsyncContextManager<void>, LockRequest {
   /** The use that has yet to exit, or one that was refused. */
-  owner: CallOwner | undefined;
+  latest: Hold | undefined = undefined;
+  isUnscoped = false;
+  /** The uses that have entered. They are kept here, so that a stray `exit` can't free another manager's permit. */
+  private hold: Hold | undefined = undefined;
+  private otherHolds: Hold[] | undefined = undefined;
 
   constructor(
     readonly keys: readonly Subject[],
     readonly provider: LockProvider | undefined,
-    readonly options: LockOptions<string>,
-    readonly isReentrant: boolean,
+    readonly terms: Terms,
   ) {}
 
+  /** A lock that isn't re-entrant opens a scope only for transactions and runners to find it by. */
+  get around(): AsyncContextManager['around'] {
+    const mayBeSought = nesting.isUsed || sharedState().usesTransactions;
+    const isScoped = this.terms.isReentrant || (mayBeSought && !this.isUnscoped);
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called as a method of this manager
+    return isScoped ? this.runInside : undefined;
+  }
+
+  /** Returns the manager for an exit stack. That of a re-entrant lock still has `around`, and is refused. */
+  withoutAround(): LockManager {
+    return Object.assign(new LockManager(this.keys, this.provider, this.terms), { isUnscoped: true });
+  }
+
   enter(call?: Call): Promise<void> {
-    if (this.owner?.hasEnded === false) return Promise.reject(reused('lock', call));
-    this.owner = new CallOwner(this, call);
-    return this.owner.acquire() ?? READY;
+    if (this.latest?.hasEnded === false && !this.terms.isObject) return Promise.reject(reused('lock', call));
+    this.latest = new Hold(this, call, ownerOf(this, call));
+    return this.latest.acquire() ?? READY;
   }
 
   exit(failure?: Failure): Promise<void> | undefined {
-    const { owner } = this;
-    if (!owner || owner.hasEnded) return undefined;
-    this.owner = undefined;
-    return owner.release(failure);
+    const hold = this.otherHolds ? this.takeCallersHold(this.otherHolds) : this.hold;
+    if (!hold) {
+      throw new ContextError(
+        `This manager doesn't hold ${lockName(this.keys[0])}. Exit it once for each enter.`,
+      );
+    }
+    this.hold = this.otherHolds?.pop();
+    this.latest = undefined;
+    return hold.release(failure);
   }
-}
 
-class ScopedLockManager extends LockManager {
-  around<R>(body: () => R): R {
-    const owner = this.owner as CallOwner;
-    const scope = withLockOwner(owner, currentScope());
-    return runInScope(owner.cancellation ? withCancellation(owner.cancellation, scope) : scope, body);
+  noteEntered(hold: Hold): void {
+    if (this.hold) {
+      (this.otherHolds ??= []).push(this.hold);
+      // Overlapping blocks may share a scope, so each counts all the work of its transaction as its own.
+      this.isUnscoped = true;
+    }
+    this.hold = hold;
+  }
+
+  private runInside<R>(body: () => R): R {
+    const hold = this.hold as Hold;
+    const scope = scopeWith('lockedCall', hold, currentScope());
+    if (!hold.isReentrant && !sharedState().usesTransactions) return runInScopeIfStarted(scope, body);
+    hold.hasScope = true;
+    const cancellation = hold.isReentrant && hold.cancellation;
+    return runInScope(cancellation ? scopeWith('cancellation', cancellation, scope) : scope, body);
+  }
+
+  /** Finds the hold of the exiting block by the scope that it was made in, and leaves all the rest in `others`. */
+  private takeCallersHold(others: Hold[]): Hold | undefined {
+    const scope = currentScope();
+    const index = this.hold?.scope === scope ? -1 : others.findIndex((other) => other.scope === scope);
+    return index < 0 ? this.hold : others.splice(index, 1, this.hold as Hold)[0];
   }
 }

@@ -3,7 +3,7 @@ import { checkChoice, checkCount, checkDelay, checkOptional } from '../core/opti
 export interface WaitOptions<IfBusy = 'wait' | 'throw'> {
   /** Bounds the wait, never the holder: `LockTimeoutError`. @default no limit; 10 000 with a provider */
   readonly timeoutMs?: number;
-  /** What to do when the lock is taken. `'throw'` gives `LockBusyError` at once. @default 'wait' */
+  /** What to do when the lock is taken. `'throw'` throws `LockBusyError` at once. @default 'wait' */
   readonly ifBusy?: IfBusy;
   /** With this many waiting in the process already, a caller gets `LockBusyError`. @default no limit */
   readonly maxWaiters?: number;
@@ -29,14 +29,12 @@ export function maxWaitersOf({ ifBusy = 'wait', maxWaiters = Infinity }: WaitOpt
   return ifBusy === 'wait' ? maxWaiters : 0;
 }
 
-export function mayWaitBehind(waiting: number, options: WaitOptions<string>): boolean {
-  return waiting < maxWaitersOf(options) && options.timeoutMs !== 0;
-}
-
 export interface LockOptions<IfBusy = 'wait' | 'throw'> extends WaitOptions<IfBusy> {
+  /** Readers run together, and a writer alone. @default 'write' */
+  readonly mode?: 'read' | 'write';
   /**
-   * Whether a call made inside the holder goes through. `false` opens no async-local scope: it is cheaper, and
-   * the body has no signal, token or deadlock detection from this lock. @default true
+   * Whether a call made inside the holder goes through. `false` is cheaper and fits on an exit stack, but the body
+   * has no signal or token from this lock. @default true
    */
   readonly reentrant?: boolean;
   /** The key stays taken for at least this long, also after a failure. The call still returns when its body ends. */
@@ -49,6 +47,7 @@ export interface LockOptions<IfBusy = 'wait' | 'throw'> extends WaitOptions<IfBu
 
 export const LOCK_OPTIONS: readonly string[] = [
   'provider',
+  'mode',
   ...WAIT_OPTIONS,
   'reentrant',
   'minHoldMs',
@@ -62,6 +61,7 @@ export function checkLockOptions(
   ifBusyChoices?: string[],
 ): void {
   checkWaitOptions(where, options, ifBusyChoices);
+  checkChoice(where, 'mode', options.mode, ['read', 'write']);
   checkOptional(where, 'reentrant', options.reentrant, 'boolean');
   checkOptional(where, 'onReleaseError', options.onReleaseError, 'function');
   const { minHoldMs = 0, maxHoldMs = Infinity } = options;

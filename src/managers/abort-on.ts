@@ -48,9 +48,9 @@ class AbortOn implements ContextManager<void> {
   }
 }
 
-const listeners = new WeakMap<AbortSignal, SignalListener>();
+const listeners = /* @__PURE__ */ new WeakMap<AbortSignal, SignalListener>();
 
-/** One for all blocks under a signal: adding a listener takes longer for each that the signal has already. */
+/** All blocks under a signal share one of these: adding a listener takes longer for each that the signal has already. */
 class SignalListener {
   blocks = 0;
   private readonly check = (): void => {

@@ -1,8 +1,12 @@
 import { reused } from '../core/misuse.js';
 import { checkDelay } from '../core/options.js';
 import type { Call, ContextManager, Failure } from '../core/protocol.js';
-import { Cancellation, currentCancellation, withCancellation } from '../scope/cancellation.js';
-import { pointIfDeadline } from '../scope/deadline-stack.js';
+import {
+  Cancellation,
+  currentCancellation,
+  pointIfDeadline,
+  withCancellation,
+} from '../scope/cancellation.js';
 import { currentScope, runInScope } from '../scope/storage.js';
 
 /**
@@ -39,9 +43,8 @@ class Deadline implements ContextManager<AbortSignal> {
     const dueAt = performance.now() + this.ms;
     const expire = (): void =>
       cancellation.abort(new DeadlineError(`The deadline of ${this.ms} ms has passed.`));
-    const cancellation = new Cancellation(currentCancellation(), () => {
-      if (performance.now() >= dueAt) expire();
-    });
+    const poll = (): void => (performance.now() >= dueAt ? expire() : undefined);
+    const cancellation = new Cancellation(currentCancellation(), poll, dueAt);
     this.cancellation = cancellation;
     this.timer = setTimeout(expire, this.ms);
     return cancellation.signal;

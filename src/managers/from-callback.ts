@@ -1,12 +1,18 @@
-import { checkType } from '../core/options.js';
+import { nesting, ownerOf } from '../core/engine.js';
+import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import { RUN, type Runner } from '../core/protocol.js';
-import { CallbackRun } from '../scope/callback-run.js';
+import { CallbackPass } from '../scope/callback-runs.js';
 
 /**
- * Runs the body and gives its result. That is typed `never` so that it fits whatever the library wants its
+ * Runs the body and returns its result. That is typed `never` so that it fits whatever the library wants its
  * callback to return.
  */
 type RunBody<Value> = (value?: Value) => never;
+
+interface FromCallbackOptions {
+  /** The callback repeats the body on purpose, so each run may commit the method's transaction. @default false */
+  readonly repeats?: boolean;
+}
 
 /**
  * Turns a callback API into a context. What `use` returns is the call's result, and it may run the body
@@ -23,13 +29,30 @@ type RunBody<Value> = (value?: Value) => never;
  * });
  * await within(retryOnce, () => fetch('http://localhost:3000/'));
  */
-export function fromCallback<Value = unknown>(use: (body: RunBody<Value>) => never): Runner<Value>;
+export function fromCallback<Value = unknown>(
+  use: (body: RunBody<Value>) => never,
+  options?: FromCallbackOptions,
+): Runner<Value>;
 export function fromCallback<Value = unknown>(
   use: (body: RunBody<Value>) => PromiseLike<unknown>,
+  options?: FromCallbackOptions,
 ): Runner<Value, true>;
-// eslint-disable-next-line @typescript-eslint/unified-signatures -- the order of the three decides the type
-export function fromCallback<Value = unknown>(use: (body: RunBody<Value>) => unknown): Runner<Value>;
-export function fromCallback(use: (body: RunBody<unknown>) => unknown): Runner<unknown, boolean> {
+export function fromCallback<Value = unknown>(
+  // eslint-disable-next-line @typescript-eslint/unified-signatures -- the order of the three decides the type
+  use: (body: RunBody<Value>) => unknown,
+  options?: FromCallbackOptions,
+): Runner<Value>;
+export function fromCallback(
+  use: (body: RunBody<unknown>) => unknown,
+  options: FromCallbackOptions = {},
+): Runner<unknown, boolean> {
   checkType('fromCallback', 'its argument', use, 'function');
-  return { [RUN]: (body, call) => new CallbackRun(body, call).start(use) };
+  checkOptions('fromCallback', options, ['repeats']);
+  checkOptional('fromCallback', 'repeats', options.repeats, 'boolean');
+  const { repeats = false } = options;
+  nesting.isUsed = true;
+  const runner: Runner = {
+    [RUN]: (body, call) => new CallbackPass(body, call, ownerOf(runner, call), repeats).start(use),
+  };
+  return runner;
 }

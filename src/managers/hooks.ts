@@ -9,7 +9,7 @@ import { contextFactory, type ContextFactory } from '../decorators/context-facto
 type Phase = 'head' | 'body' | 'tail';
 
 interface Hooks<Made, HeadArgs extends unknown[], TailArgs extends unknown[], Head, Tail, Verdict> {
-  /** Gives the object that is `this` in the other hooks, and the body's value. The default is a new `{}`. */
+  /** Returns the object that is `this` in the other hooks, and the body's value. The default is a new `{}`. */
   readonly state?: () => Made;
   /** Runs before the body. If it fails, the body doesn't run. */
   readonly head?: (this: Awaited<Made>, ...args: HeadArgs) => Head;
@@ -86,7 +86,7 @@ function* phases(
   const state = makeState ? yield makeState() : {};
   const outcome: { result?: unknown; failure?: Failure; suppressed?: Failure } = {};
 
-  /** Tells whether the phase succeeded. */
+  /** Runs one phase, and returns whether it succeeded. */
   function* attempt(phase: Phase, step: () => unknown): Steps<boolean> {
     try {
       const result = yield step();
@@ -107,7 +107,7 @@ function* phases(
 
   if (yield* attempt('head', () => head?.apply(state, args))) yield* attempt('body', () => body(state));
   yield* attempt('tail', () => tail?.apply(state, args));
-  // The runner is typed as async then, and must be so even when nothing failed.
+  // An async `error` hook types the runner as async, so it must return a promise even when nothing failed.
   if (isAsyncFunction(onError)) yield READY;
 
   if (outcome.failure) throw outcome.failure.error;

@@ -2,7 +2,7 @@ import type { ContextManager } from '../core/protocol.js';
 import { ignore } from '../core/thenable.js';
 
 /**
- * A context that does nothing but give `value`. It stands in where a context is optional.
+ * A context that does nothing, and whose value is `value`. It stands in where a context is optional.
  *
  * @example
  * declare const verbose: boolean;

@@ -1,15 +1,15 @@
-/** Temporary changes to shared state, which may overlap and end in any order. */
+/** An *override* is a temporary change to one *slot* of shared state. Overrides may overlap and end in any order. */
 import { ExitStack } from '../core/exit-stack.js';
 import { expected } from '../core/misuse.js';
 import type { ContextManager } from '../core/protocol.js';
 import { within } from '../core/within.js';
-import { shared } from '../scope/shared.js';
+import { sharedState } from '../scope/shared.js';
 
 export interface Override {
   /** With `slot`, tells which overrides are of the same thing. */
   readonly owner: object;
   readonly slot: PropertyKey;
-  /** Makes the change, and gives the function that puts back what was there. */
+  /** Makes the change, and returns the function that puts back what was there. */
   apply(): () => void;
 }
 
@@ -17,8 +17,12 @@ interface Applied {
   restore: () => void;
 }
 
-/** The overrides in force on each slot, oldest first. */
-const inForce = shared('overrides.v1', () => new WeakMap<object, Map<PropertyKey, Applied[]>>());
+declare module '../scope/shared.js' {
+  interface SharedState {
+    /** The overrides in force on each slot, oldest first. */
+    overrides?: WeakMap<object, Map<PropertyKey, Applied[]>>;
+  }
+}
 
 /** An array, a `Map` or a promise has no entries as properties, and would silently change nothing useful. */
 export function checkValues(where: string, values: unknown): asserts values is Record<PropertyKey, unknown> {
@@ -47,10 +51,11 @@ export function overriding<Value>(value: Value, overrides: readonly Override[]):
 function apply(override: Override): () => void {
   const { owner, slot } = override;
   const applied: Applied = { restore: override.apply() };
-  const slots = inForce.get().get(owner) ?? new Map<PropertyKey, Applied[]>();
+  const inForce = (sharedState().overrides ??= new WeakMap<object, Map<PropertyKey, Applied[]>>());
+  const slots = inForce.get(owner) ?? new Map<PropertyKey, Applied[]>();
   const layers = slots.get(slot) ?? [];
   layers.push(applied);
-  inForce.get().set(owner, slots.set(slot, layers));
+  inForce.set(owner, slots.set(slot, layers));
 
   return () => {
     const index = layers.indexOf(applied);

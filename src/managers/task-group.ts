@@ -14,7 +14,7 @@ import { currentScope, runInScope } from '../scope/storage.js';
  *   urls.map((url) => group.spawn(() => fetch(url, { signal: currentSignal() })));
  */
 export interface TaskGroup {
-  /** Starts `task` now, in the caller's scope, and gives its promise. If it fails, so does the group. */
+  /** Starts `task` now, in the caller's scope, and returns its promise. If it fails, so does the group. */
   spawn<Result>(task: () => Result): Promise<Awaited<Result>>;
 }
 
@@ -48,7 +48,7 @@ class Group {
   hasEnded = false;
   private running = 0;
   private onIdle: (() => void) | undefined;
-  /** A set, since a body that awaits a failed task throws that task's error again. */
+  /** This is a set, since a body that awaits a failed task throws that task's error again. */
   private readonly errors = new Set<unknown>();
   /** The first error that only reports the abort. It counts if there is no other, as after a deadline. */
   private abortReport: Failure | undefined;
@@ -82,7 +82,7 @@ class Group {
 
   async end(bodyFailure: Failure | undefined): Promise<void> {
     if (bodyFailure) this.record(bodyFailure.error);
-    // Again after each wait: a reaction to the last task may have spawned another.
+    // Check again after each wait: a reaction to the last task may have spawned another.
     while (this.running > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
     this.hasEnded = true;
     this.cancellation.end();

@@ -11,9 +11,10 @@ import {
   type Failure,
   type Runner,
 } from '../core/protocol.js';
-import { run } from '../core/engine.js';
+import { passOwner, run } from '../core/engine.js';
 import { adopt, drive, ignore, isThenable, type Steps } from '../core/thenable.js';
-import { currentScope, expectScopes, lookUp, runWithEntry } from './storage.js';
+import { listWith, scopeWith, valueIn } from './scope.js';
+import { currentScope, runInScope } from './storage.js';
 
 /** One value of a variable. Work that outlives the block still holds its cell, and finds it ended. */
 interface Cell {
@@ -54,12 +55,11 @@ export class ContextVar<Value> {
   /** @param name Names the variable in error messages. */
   constructor(readonly name: string) {
     checkType('new ContextVar', 'the name', name, 'string');
-    expectScopes();
   }
 
-  /** The innermost value. It throws outside any `provide` or `bind`, and after a bound context has exited. */
+  /** Returns the innermost value. It throws outside any `provide` or `bind`, and after a bound context has exited. */
   get(): Value {
-    const cell = lookUp(this, currentScope()) as Cell | undefined;
+    const cell = valueIn(currentScope().variables, this) as Cell | undefined;
     if (cell && !cell.hasEnded) return cell.value as Value;
     throw new ContextError(
       cell
@@ -68,9 +68,9 @@ export class ContextVar<Value> {
     );
   }
 
-  /** Like `get`, but gives `undefined` where that throws. */
+  /** Like `get`, but returns `undefined` where that throws. */
   peek(): Value | undefined {
-    const cell = lookUp(this, currentScope()) as Cell | undefined;
+    const cell = valueIn(currentScope().variables, this) as Cell | undefined;
     return cell?.hasEnded ? undefined : (cell?.value as Value | undefined);
   }
 
@@ -91,23 +91,27 @@ export class ContextVar<Value> {
 
 type WrongValue = "This context's value doesn't fit the variable";
 
+function runWithCell<R>(variable: object, cell: Cell, body: () => R): R {
+  const scope = currentScope();
+  return runInScope(scopeWith('variables', listWith(scope.variables, variable, cell), scope), body);
+}
+
 class Provided implements ContextManager, Cell {
   constructor(
     private readonly variable: object,
     readonly value: unknown,
   ) {}
 
-  /** A thenable would be awaited. The variable has it all the same. */
+  /** The engine would await a thenable, so the body gets that only through the variable. */
   enter(): unknown {
     return isThenable(this.value) ? undefined : this.value;
   }
 
-  exit(): void {
-    // The scope ends by itself.
-  }
+  /** The scope ends by itself. */
+  exit(): void {}
 
   around<R>(body: () => R): R {
-    return runWithEntry(this.variable, this, body);
+    return runWithCell(this.variable, this, body);
   }
 }
 
@@ -116,18 +120,20 @@ function bind(variable: ContextVar<unknown>, context: unknown): unknown {
   if (!isRunner(context))
     return new Binding(variable, toManager(context, `ContextVar "${variable.name}".bind`));
   return {
-    [RUN]: (body, call, onSuppress) =>
-      context[RUN]((value) => run(holding(variable, value), () => body(value)), call, onSuppress),
+    [RUN](body, call, onSuppress) {
+      passOwner(this, context);
+      return context[RUN]((value) => run(holding(variable, value), () => body(value)), call, onSuppress);
+    },
   } satisfies Runner;
 }
 
-/** Its `enter` doesn't give `value`: a thenable would be awaited, and a runner's value goes on as it is. */
+/** Sets the variable to a runner's value. `enter` doesn't return that, or the engine would await a thenable. */
 function holding(variable: ContextVar<unknown>, value: unknown): ContextManager {
   const cell: Cell = { value };
   return {
     enter: ignore,
     exit: () => void (cell.hasEnded = true),
-    around: (body) => runWithEntry(variable, cell, body),
+    around: (body) => runWithCell(variable, cell, body),
   };
 }
 
@@ -142,6 +148,7 @@ class Binding implements AsyncContextManager {
 
   enter(call?: Call): unknown {
     if (this.isEntered) throw reused(`${this.variable.name}.bind`, call);
+    passOwner(this, this.manager);
     return drive(this.enterSteps(call));
   }
 
@@ -157,14 +164,14 @@ class Binding implements AsyncContextManager {
   }
 
   exit(failure?: Failure, result?: unknown): ReturnType<AsyncContextManager['exit']> {
-    // First, so that nothing uses the value while it is being released.
+    // End the cell first, so that nothing uses the value while it is being released.
     this.cell.hasEnded = true;
     this.isEntered = false;
     return this.manager.exit(failure, result);
   }
 
   around<R>(body: () => R): R {
-    const inScope = (): R => runWithEntry(this.variable, this.cell, body);
+    const inScope = (): R => runWithCell(this.variable, this.cell, body);
     return this.manager.around ? this.manager.around(inScope) : inScope();
   }
 }

@@ -1,3 +1,8 @@
+/**
+ * The queue behind every lock, connection and savepoint. It has a number of *permits*, and a caller needs as many as
+ * its *weight*. A caller *has its turn* from when it gets those permits until it releases them.
+ */
+
 /** A place in a queue. A waiter that is an object already can be its own place. */
 export interface Place<Waiter> {
   readonly waiter: Waiter | undefined;
@@ -41,50 +46,61 @@ export class Queue<Waiter = never> {
     return true;
   }
 
-  /** For a caller that `tryTake` has turned down. Gives the function that leaves the queue, if it is still in it. */
+  /** For a caller that `tryTake` has turned down. Returns the function that leaves the queue. */
   join(serve: () => void, weight = 1, waiter?: Waiter): () => void {
     const place: Place<Waiter> = { waiter, weight, serve, previous: undefined, next: undefined };
     this.add(place);
-    return () => void this.remove(place);
+    return () => this.remove(place);
   }
 
-  add(place: Place<Waiter>): void {
-    place.previous = this.tail;
-    if (this.tail) this.tail.next = place;
-    else this.head = place;
-    this.tail = place;
+  add(place: Place<Waiter>, isFirst = false): void {
+    place.previous = isFirst ? undefined : this.tail;
+    place.next = isFirst ? this.head : undefined;
+    this.link(place.previous, place);
+    this.link(place, place.next);
     this.waiting++;
   }
 
-  /** Gives false for one that has been served or has left already. */
-  remove(place: Place<Waiter>): boolean {
-    if (!place.previous && place !== this.head) return false;
+  /** Whether `place` has been neither served nor removed. */
+  has(place: Place<Waiter>): boolean {
+    return place.previous !== undefined || place === this.head;
+  }
+
+  remove(place: Place<Waiter>): void {
+    if (!this.has(place)) return;
     this.unlink(place);
-    this.serveFirst();
-    return true;
+    this.serve();
   }
 
   /** The permits pass straight to the first waiters, so no newcomer can slip in. */
   release(weight = 1): void {
     this.available += weight;
-    this.serveFirst();
+    this.serve();
   }
 
-  private serveFirst(): void {
-    for (let place = this.head; place && place.weight <= this.available; place = this.head) {
+  /** Serves waiters from the front, for as long as the permits last. */
+  serve(): void {
+    for (let place = this.head; place && this.mayServe(place); place = this.head) {
       this.unlink(place);
       this.available -= place.weight;
       place.serve();
     }
   }
 
+  protected mayServe({ weight }: Place<Waiter>): boolean {
+    return weight <= this.available;
+  }
+
   private unlink(place: Place<Waiter>): void {
-    const { previous, next } = place;
+    this.link(place.previous, place.next);
+    place.previous = place.next = undefined;
+    this.waiting--;
+  }
+
+  private link(previous: Place<Waiter> | undefined, next: Place<Waiter> | undefined): void {
     if (previous) previous.next = next;
     else this.head = next;
     if (next) next.previous = previous;
     else this.tail = previous;
-    place.previous = place.next = undefined;
-    this.waiting--;
   }
 }

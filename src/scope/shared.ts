@@ -1,22 +1,103 @@
 /**
- * State that every installed copy of the package shares, on `globalThis` under a registered symbol. Copies may
- * be of different versions: a change to the shape of a shared value needs a new name.
+ * The state of the package. It is one object on `globalThis`, so that all installed copies of one version share it.
+ * A feature adds a field of its own type with `declare module`, and fills it at first use.
  */
-export interface Shared<T> {
-  /** The value, if any copy has made it. */
-  peek(): T | undefined;
-  /** The value, made at first use. */
-  get(): T;
+import { ContextError } from '../core/misuse.js';
+import type { DiagnosticEvent } from './events.js';
+import type { Scope } from './scope.js';
+
+/** The version in package.json. */
+export const VERSION = '0.3.0';
+
+const STATE: unique symbol = /* @__PURE__ */ Symbol.for(`context-decorators@${VERSION}`);
+
+export interface SharedState {
+  /** It is made when a scope is first opened, so that other code pays nothing for it. */
+  storage: Storage | undefined;
+  /** The program has made a `Transactions`. Until it does, a lock that isn't re-entrant needs no scope. */
+  usesTransactions: boolean;
+  /** Attempts until their last hook has run, and calls that pause before a retry. */
+  readonly transactions: Set<CallState>;
+  /** The running calls that may retry. They count for `drain` also in the moment between an attempt and a pause. */
+  retrying: number;
+  /** There is one only while someone listens. */
+  observer: Observer | undefined;
+  /** See `refuseOtherVersions`. */
+  hasReservedProcess: boolean;
 }
 
-export function shared<T>(name: string, make: () => T): Shared<T> {
-  const key = Symbol.for(`context-decorators.${name}`);
-  let value: T | undefined;
-  const peek = (): T | undefined => (value ??= (globalThis as Record<symbol, T | undefined>)[key]);
-  const create = (): T => {
-    value = make();
-    Object.defineProperty(globalThis, key, { value, configurable: true });
-    return value;
+export interface Storage {
+  getStore(): Scope | undefined;
+  run<R>(scope: Scope, body: () => R): R;
+}
+
+export interface CallState {
+  /** `Class.method`. */
+  readonly method: string;
+  /** By `performance.now()`. */
+  readonly since: number;
+}
+
+/** The async context of a call, other libraries' stores included. */
+export interface Origin {
+  runInAsyncScope(body: () => void): void;
+}
+
+export interface Observer {
+  captureOrigin(): Origin;
+  /** Runs no listener before it returns, so it is safe in the middle of a change. @param origin By default, here. */
+  emit(event: DiagnosticEvent, origin?: Origin): void;
+  /** Runs `change`, and then delivers its events at once. That saves capturing their origin. */
+  flushAfter<R>(change: () => R): R;
+}
+
+let state: SharedState | undefined;
+
+/** Returns the state if any copy has made it. */
+export function peekSharedState(): SharedState | undefined {
+  return (state ??= (globalThis as { [STATE]?: SharedState })[STATE]);
+}
+
+export function sharedState(): SharedState {
+  return peekSharedState() ?? createState();
+}
+
+function createState(): SharedState {
+  state = {
+    storage: undefined,
+    usesTransactions: false,
+    transactions: new Set(),
+    retrying: 0,
+    observer: undefined,
+    hasReservedProcess: false,
   };
-  return { peek, get: () => peek() ?? create() };
+  Object.defineProperty(globalThis, STATE, { value: state, configurable: true });
+  return state;
+}
+
+/**
+ * Two versions can't see each other's locks and transactions, so only the first to use any may do so. Every version
+ * reads one of these globals before it takes a key or begins a transaction. This one refuses if it finds them
+ * taken, and otherwise fills them with an object that refuses the reader.
+ */
+export function refuseOtherVersions(where: string): void {
+  if (!sharedState().hasReservedProcess) reserveProcess(where);
+}
+
+function reserveProcess(where: string): void {
+  const refuse = (what: string): never => {
+    throw new ContextError(
+      `${what}: another version of context-decorators in this process uses locks or transactions, and neither ` +
+        `would see the other's. Install one version only: "npm ls context-decorators" shows who brings each.`,
+    );
+  };
+  const names = ['lock-tables', 'limit-tables', 'activity'].map((name) =>
+    Symbol.for(`context-decorators.${name}.v1`),
+  );
+  if (names.some((name) => name in globalThis)) refuse(where);
+  const value = {};
+  for (const member of ['inProcess', 'byProvider', 'get', 'transactions'])
+    Object.defineProperty(value, member, { get: () => refuse('A lock or transaction') });
+  for (const name of names) Object.defineProperty(globalThis, name, { value, configurable: true });
+  sharedState().hasReservedProcess = true;
 }

@@ -1,24 +1,13 @@
 /**
- * Finds deadlocks among the locks and savepoints of this process. A resource waits for its holder, and a holder
- * for every resource that some work inside it waits for.
+ * Finds deadlocks among the locks and savepoints of this process. A *resource* is what work can queue for. A *holder*
+ * is a locked call, transaction or savepoint. A resource waits for all its holders, and a holder for every resource
+ * that some work inside it waits for.
+ *
+ * The body of a lock that isn't re-entrant may start jobs that it doesn't await, so its waits prove less. They count
+ * only in a cycle in which some holder is a transaction or is inside one, since there locks last longer than code shows.
  */
-import { lockOwnersIn } from './lock-owner.js';
-import { shared } from './shared.js';
-import { lookUp, withEntry, type Scope } from './storage.js';
-import { unitsIn } from './unit-of-work.js';
-
-const SAVEPOINTS = Symbol.for('context-decorators.savepoints.v1');
-
-/** What work can queue for: a key, or the connection that a savepoint keeps to itself. */
-export interface Resource {
-  /** Names it in a message, as in `the lock "a"` or `a savepoint`. */
-  readonly title: string;
-  readonly key?: string | undefined;
-  /** The locked call, unit of work or savepoint that has it, for as long as that waits for the work inside it. */
-  readonly holder: object | undefined;
-  /** A resource that must be free before this one can be. */
-  readonly inner?: Resource | undefined;
-}
+import { scopeWith, type Holder, type LockedCall, type Resource, type Scope } from './scope.js';
+import { sharedState } from './shared.js';
 
 /**
  * Waiting would close a cycle of holders in this process that wait for each other. The body didn't run.
@@ -33,78 +22,142 @@ export class DeadlockError extends Error {
   key: string | undefined;
 }
 
-interface Savepoint {
-  readonly isOpen: boolean;
+declare module './shared.js' {
+  interface SharedState {
+    /** For a holder, the resources that it waits for; for a resource, the holders that do. Each with a count. */
+    waits?: WeakMap<object, Map<object, number>>;
+  }
 }
 
-/** For each holder, how many waits inside it are for each resource. */
-const waits = shared('waits.v1', () => new WeakMap<object, Map<Resource, number>>());
-
-/** In this scope, a wait counts as a wait of `savepoint`. */
-export function withSavepoint(savepoint: Savepoint, scope: Scope | undefined): Scope {
-  return withEntry(SAVEPOINTS, [...openSavepointsIn(scope), savepoint], scope);
+function edgesOf(node: object): Map<object, number> | undefined {
+  return sharedState().waits?.get(node);
 }
 
-function openSavepointsIn(scope: Scope | undefined): Savepoint[] {
-  return ((lookUp(SAVEPOINTS, scope) ?? []) as Savepoint[]).filter(({ isOpen }) => isOpen);
+function countEdge(from: object, to: object, change: number): void {
+  const edges = edgesOf(from) ?? new Map<object, number>();
+  const count = (edges.get(to) ?? 0) + change;
+  if (count > 0) (sharedState().waits ??= new WeakMap()).set(from, edges.set(to, count));
+  else edges.delete(to);
 }
 
-/**
- * Records that `caller` and all that encloses `scope` wait for `resource`, or throws a `DeadlockError`. Gives the
- * function to call, once, when the wait is over.
- */
+/** In the returned scope, a wait counts as a wait of `savepoint`. */
+export function withSavepoint(savepoint: { readonly isOpen: boolean }, scope: Scope): Scope {
+  let outer = scope.savepoints;
+  while (outer && !outer.savepoint.isOpen) outer = outer.outer;
+  return scopeWith('savepoints', { savepoint, outer }, scope);
+}
+
+/** Returns the holders that wait for the work in `scope`. */
+export function holdersAround({ lockedCall, units, savepoints }: Scope): Holder[] {
+  const holders: Holder[] = [...units];
+  for (let call = lockedCall; call; call = call.outer)
+    if (call.hasScope && !call.hasEnded) holders.push(call);
+  for (let each = savepoints; each; each = each.outer) holders.push(each.savepoint);
+  return holders;
+}
+
+/** Records that `holders` wait for `resource`, or throws a `DeadlockError`. Returns the function that ends the wait. */
 export function trackWait(
   resource: Resource,
   where: string,
-  scope: Scope | undefined,
-  caller?: object,
+  scope: Scope,
+  holders = holdersAround(scope),
 ): () => void {
-  const holders: object[] = [...lockOwnersIn(scope), ...unitsIn(scope), ...openSavepointsIn(scope)];
-  if (caller) holders.push(caller);
+  const deadlock = findDeadlock(resource, where, holders);
+  if (deadlock) throw deadlock;
   const count = (change: number): void => {
     for (const holder of holders) {
-      const awaited = waits.get().get(holder) ?? new Map<Resource, number>();
-      const total = (awaited.get(resource) ?? 0) + change;
-      if (total > 0) waits.get().set(holder, awaited.set(resource, total));
-      else awaited.delete(resource);
+      countEdge(holder, resource, change);
+      countEdge(resource.partOf ?? resource, holder, change);
     }
   };
   count(1);
-  const deadlock = deadlockThrough(resource, where);
-  if (!deadlock) return () => count(-1);
-  count(-1);
-  throw deadlock;
+  return () => count(-1);
 }
 
-export function deadlockThrough(start: Resource, where: string): DeadlockError | undefined {
-  // A Map visits what is added while it is being iterated, which makes this a breadth-first search.
-  const reachedFrom = new Map<Resource, Resource | undefined>([[start, undefined]]);
-  for (const resource of reachedFrom.keys()) {
-    const { holder, inner } = resource;
-    const awaited = (holder && waits.peek()?.get(holder)?.keys()) ?? [];
-    for (const next of inner ? [inner, ...awaited] : awaited) {
-      if (next === start) return deadlockError(start, resource, reachedFrom, where);
-      if (!reachedFrom.has(next)) reachedFrom.set(next, resource);
-    }
-  }
-  return undefined;
+/** Whether the waits that are recorded lead from `resource` back to it. */
+export function isOnCycle(resource: Resource): boolean {
+  const waiting = edgesOf(resource);
+  return Boolean(waiting?.size && pathTo(waiting, resource));
 }
 
-function deadlockError(
-  start: Resource,
-  last: Resource,
-  reachedFrom: Map<Resource, Resource | undefined>,
-  where: string,
-): DeadlockError {
-  const titles: string[] = [];
-  for (let next = start, each: Resource | undefined = last; each; next = each, each = reachedFrom.get(each)) {
-    if (each.inner !== next) titles.unshift(each.title);
-  }
+/** Returns an error if `start` waits for one of `holders`, so that they must not wait for it. */
+export function findDeadlock(start: Resource, where: string, holders: Holder[]): DeadlockError | undefined {
+  const targets = new Set(holders);
+  let path = pathTo(targets, start, searchBackwards(holders, start));
+  if (path?.every(({ holder }) => isOutsideTransactions(holder)))
+    path = pathTo(targets, start, undefined, isCertain);
+  if (!path) return undefined;
+  const titles = path.map(({ resource }) => resource.title);
   const error = new DeadlockError(
     `${where}: deadlock. This call needs ${titles.join(', whose holder waits for ')}, whose holder waits for ` +
       `this call. Take the keys together as one list, before any savepoint, or start work that isn't awaited ` +
       `with detached().`,
   );
-  error.key = start.key;
-  return error;
+  return Object.assign(error, { key: start.key });
+}
+
+function isOutsideTransactions(holder: Partial<LockedCall>): boolean {
+  return holder.scope?.units.length === 0;
+}
+
+/** A call whose body hasn't begun waits for its own keys. */
+function isCertain(holder: Partial<LockedCall>): boolean {
+  return !isOutsideTransactions(holder) || holder.isReentrant === true || !holder.hasScope;
+}
+
+interface WaitEdge {
+  readonly resource: Resource;
+  readonly holder: object;
+}
+
+/**
+ * Returns the shortest path from `start` to one of `targets`. `backwards` takes a step for each step here, and ends
+ * the search if it runs out first. So a new wait costs only the smaller of the two sides that it joins.
+ */
+function pathTo(
+  targets: { has(holder: object): boolean },
+  start: Resource,
+  backwards?: Iterator<void>,
+  counts?: (holder: object) => boolean,
+): WaitEdge[] | undefined {
+  const seen = new Set<object>();
+  // A Map visits what is added while it is being iterated, which makes this a breadth-first search.
+  const reachedBy = new Map<Resource, WaitEdge | undefined>([[start, undefined]]);
+  for (const resource of reachedBy.keys()) {
+    for (const holder of resource.holders?.() ?? [resource.holder]) {
+      if (backwards?.next().done) return undefined;
+      if (!holder || seen.has(holder) || counts?.(holder) === false) continue;
+      const step = { resource, holder };
+      if (targets.has(holder)) {
+        const path = [];
+        for (let each: WaitEdge | undefined = step; each; each = reachedBy.get(each.resource))
+          path.push(each);
+        return path.reverse();
+      }
+      seen.add(holder);
+      for (const next of (edgesOf(holder)?.keys() ?? []) as Iterable<Resource>) {
+        if (backwards?.next().done) return undefined;
+        if (!reachedBy.has(next)) reachedBy.set(next, step);
+      }
+    }
+  }
+  return undefined;
+}
+
+/** Visits all that waits for `holders`, and ends only if `start` is certainly not among it. */
+function* searchBackwards(holders: Holder[], start: Resource): Generator<void> {
+  const reached = new Set<object>(holders);
+  // A savepoint doesn't tell what it holds, so a search that starts or arrives at one rules nothing out.
+  let mayReach = !start.holders;
+  for (const holder of reached as Set<Holder>) {
+    const locks = 'resources' in holder ? holder : 'database' in holder ? holder.locks : undefined;
+    mayReach ||= !locks && !('database' in holder);
+    for (const resource of locks?.resources() ?? []) {
+      mayReach ||= resource === (start.partOf ?? start);
+      yield;
+      for (const waiting of edgesOf(resource)?.keys() ?? []) yield void reached.add(waiting);
+    }
+  }
+  while (mayReach) yield;
 }

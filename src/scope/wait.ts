@@ -7,7 +7,7 @@ import { Cancellation } from './cancellation.js';
  */
 const LATE_MS = 2;
 
-/** Begins a wait, and gives the function that withdraws from it. It must not settle before it returns. */
+/** Begins a wait, and returns the function that withdraws from it. It must not settle before it returns. */
 export type StartWait<T> = (resolve: (value: T) => void, reject: (error: unknown) => void) => () => void;
 
 /** A wait that ends after `ms`, with `timedOut()`, or at an abort, with its reason. It leaves nothing behind. */

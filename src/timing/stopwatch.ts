@@ -1,3 +1,4 @@
+/** A *measurement* is the time of one body. Its *report* gets the result as a `Timing`. */
 import { nameOf, reused } from '../core/misuse.js';
 import { notify } from '../core/notify.js';
 import { checkDelay, checkOptional, checkOptions } from '../core/options.js';
@@ -33,7 +34,25 @@ export interface TimingOptions<CallType = Call | undefined> {
  */
 export function stopwatch(options: TimingOptions = {}): ContextManager<{ readonly elapsedMs: number }> {
   checkTimingOptions('stopwatch', options, []);
-  return new Stopwatch(options);
+  let running: Measurement | undefined;
+  let durationMs = 0;
+  const watch = {
+    get elapsedMs() {
+      return running?.elapsedMs() ?? durationMs;
+    },
+  };
+  return {
+    enter(call) {
+      if (running) throw reused('stopwatch', call);
+      running = new Measurement(settingsOf(options, call), call);
+      return watch;
+    },
+    exit(failure) {
+      const ended = running;
+      [durationMs, running] = [watch.elapsedMs, undefined];
+      ended?.report(durationMs, failure);
+    },
+  };
 }
 
 export function checkTimingOptions(where: string, options: TimingOptions, others: readonly string[]): void {
@@ -43,42 +62,36 @@ export function checkTimingOptions(where: string, options: TimingOptions, others
   if (options.slowerThanMs !== undefined) checkDelay(where, 'slowerThanMs', options.slowerThanMs);
 }
 
-/** It is its own value, so its fields are `#private`: logging it must not show a call's arguments. */
-export class Stopwatch implements ContextManager<Stopwatch> {
-  /** The global is a getter, so it is read once. Not once for all: fake timers replace it. */
-  readonly #clock: { now(): number } = performance;
-  readonly #options: TimingOptions;
-  readonly #defaultLabel: string | undefined;
-  #call: Call | undefined;
-  #isRunning = false;
-  #startedAt = 0;
-  #durationMs = 0;
+export function settingsOf(options: TimingOptions, call: Call | undefined): Required<TimingOptions> {
+  const { label = nameOf(call, 'stopwatch'), slowerThanMs = -1, report = logLine } = options;
+  return { label, slowerThanMs, report };
+}
 
-  constructor(options: TimingOptions, defaultLabel?: string) {
-    this.#defaultLabel = defaultLabel;
-    this.#options = options;
-  }
+/** One measurement, which starts when it is made. It is all the manager that `@timed` needs. */
+export class Measurement implements ContextManager<void> {
+  /** The global is a slow getter, so read it once. It can't be a constant, since fake timers replace it. */
+  private readonly clock: { now(): number } = performance;
+  private readonly startedAt = this.clock.now();
 
-  get elapsedMs(): number {
-    return this.#isRunning ? this.#clock.now() - this.#startedAt : this.#durationMs;
-  }
+  constructor(
+    private readonly settings: Required<TimingOptions>,
+    private readonly call: Call | undefined,
+  ) {}
 
-  enter(call?: Call): this {
-    if (this.#isRunning) throw reused('stopwatch', call);
-    this.#call = call;
-    this.#isRunning = true;
-    this.#startedAt = this.#clock.now();
-    return this;
-  }
+  enter(): void {}
 
   exit(failure?: Failure): void {
-    const durationMs = (this.#durationMs = this.#clock.now() - this.#startedAt);
-    this.#isRunning = false;
-    const { slowerThanMs = -1 } = this.#options;
-    if (durationMs <= slowerThanMs) return;
-    const call = this.#call;
-    const { label = this.#defaultLabel ?? nameOf(call, 'stopwatch'), report = logLine } = this.#options;
-    notify('A timing report', report, { label, durationMs, failure }, call);
+    this.report(this.elapsedMs(), failure);
+  }
+
+  elapsedMs(): number {
+    return this.clock.now() - this.startedAt;
+  }
+
+  report(durationMs: number, failure: Failure | undefined): void {
+    const { label, slowerThanMs, report } = this.settings;
+    if (durationMs > slowerThanMs)
+      notify('A timing report', report, { label, durationMs, failure }, this.call);
   }
 }
 

@@ -1,9 +1,7 @@
-import { nameOf } from '../core/misuse.js';
 import type { Call } from '../core/protocol.js';
-import { refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
-import { layerDecorator } from '../decorators/layer-decorator.js';
+import { layerDecorator, refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
 import type { CallAt, Decorator, Selection, SelectionAt } from '../decorators/types.js';
-import { checkTimingOptions, Stopwatch, type TimingOptions } from './stopwatch.js';
+import { checkTimingOptions, Measurement, settingsOf, type TimingOptions } from './stopwatch.js';
 
 /**
  * Times each call of a method, or of each method of a class. A sync method stays sync.
@@ -22,16 +20,19 @@ export function timed(...args: unknown[]): unknown {
   const [options = {}] = args as [(TimingOptions & Selection)?];
   return layerDecorator('@timed', options, (where) => {
     checkTimingOptions(where, options, SELECTION_OPTIONS);
-    return { factory: stopwatches(options) };
+    return { factory: measurements(options) };
   });
 }
 
 /** The factory for one method. Its label changes only with the receiver's class, so the last one is kept. */
-function stopwatches(options: TimingOptions): (call: Call) => Stopwatch {
+function measurements(options: TimingOptions): (call: Call) => Measurement {
   let className: string | undefined;
-  let label = '';
+  let settings: Required<TimingOptions>;
   return (call) => {
-    if (call.className !== className) [className, label] = [call.className, nameOf(call, '')];
-    return new Stopwatch(options, label);
+    if (call.className !== className) {
+      className = call.className;
+      settings = settingsOf(options, call);
+    }
+    return new Measurement(settings, call);
   };
 }

@@ -1,14 +1,19 @@
 /** The context behind `db.transaction()`. */
-import { run } from '../core/engine.js';
+import { ownerOf, run } from '../core/engine.js';
+import { heldContextsOf, type HeldContexts } from '../core/held-contexts.js';
 import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
 import { pointAtCaller } from '../core/stack.js';
-import { isThenable } from '../core/thenable.js';
-import { activity } from '../scope/activity.js';
+import { isObject, isThenable } from '../core/thenable.js';
+import { addRunTransaction, runsOf } from '../scope/callback-runs.js';
+import type { RunTransaction } from '../scope/scope.js';
+import { sharedState } from '../scope/shared.js';
+import { currentScope, lookUp } from '../scope/storage.js';
 import { Attempt } from './attempt.js';
 import { currentContext, type Participant } from './context.js';
+import { rolledBack } from './errors.js';
 import type { TransactionManager } from './manager.js';
-import type { TransactionOptions } from './options.js';
+import type { CallOptions, TransactionOptions } from './options.js';
 import { participate } from './propagation.js';
 
 const FIRST_BACKOFF_MS = 4;
@@ -16,17 +21,21 @@ const MAX_BACKOFF_MS = 200;
 
 export class Block implements AsyncContextManager {
   private participant: Participant | undefined;
+  private outcome: CallOutcome | undefined;
   private isEntered = false;
 
+  /** @param owner What `ownerOf` returned for the runner that made this block, if one did. */
   constructor(
     private readonly manager: TransactionManager,
     private readonly options: TransactionOptions,
+    private readonly owner?: object,
   ) {}
 
   enter(call?: Call): unknown {
     if (this.isEntered) return Promise.reject(reused('transaction', call));
     let joining: Participant | Promise<Participant>;
     try {
+      this.outcome = new CallOutcome(call, this.owner ?? ownerOf(this, call), this.manager, this.options);
       joining = participate(this.manager, this.options, nameOf(call, 'db.transaction'));
     } catch (error) {
       return Promise.reject(pointAtCaller(error));
@@ -48,7 +57,7 @@ export class Block implements AsyncContextManager {
 
   exit(failure?: Failure, result?: unknown): Promise<void> {
     this.isEntered = false;
-    return (this.participant as Participant).end(failure, result);
+    return (this.outcome as CallOutcome).end(this.participant as Participant, failure, result);
   }
 
   /** Whether it was an outermost transaction that met a conflict, which may come as early as BEGIN. */
@@ -65,7 +74,7 @@ export class Block implements AsyncContextManager {
   }
 }
 
-/** Only a runner can run its body again. */
+/** Returns the context of a transaction with `retries`. It is a runner, since a manager can't run its body again. */
 export function retrying(
   manager: TransactionManager,
   options: TransactionOptions,
@@ -73,10 +82,11 @@ export function retrying(
 ): Runner<unknown, true> {
   return {
     async [RUN](body, call) {
-      activity.get().retrying++;
+      const owner = ownerOf(this, call);
+      sharedState().retrying++;
       try {
         for (let retried = 0; ; retried++) {
-          const block = new Block(manager, options);
+          const block = new Block(manager, options, owner);
           try {
             return await run(block, body, call);
           } catch (error) {
@@ -85,19 +95,121 @@ export function retrying(
           await pauseBeforeRetry(nameOf(call, 'db.transaction'), retried);
         }
       } finally {
-        activity.get().retrying--;
+        sharedState().retrying--;
       }
     },
   };
 }
 
 async function pauseBeforeRetry(method: string, retried: number): Promise<void> {
-  const { observer, transactions } = activity.get();
+  const { observer, transactions } = sharedState();
   const pause = { method, since: performance.now() };
   observer?.emit({ type: 'transaction.retried', method, retry: retried + 1 });
-  // At random, or the same transactions would meet again.
+  // The pause is random, or the same transactions would meet again.
   const backoffMs = Math.random() * Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** retried);
   transactions.add(pause);
   await new Promise((resolve) => setTimeout(resolve, backoffMs));
   transactions.delete(pause);
+}
+
+/** An option of the package's own: the call is safe to run again after a commit, as an `@idempotent` one is. */
+export const REPEATABLE: unique symbol = Symbol.for('context-decorators.repeatable');
+
+/** What a runner gets for a run after a commit. It is also attached to an error that the runner throws after one. */
+class AlreadyCommittedError extends Error {
+  override readonly name = 'AlreadyCommittedError';
+  readonly code = 'ERR_ALREADY_COMMITTED';
+}
+
+const REPEATS = 'If the runner repeats on purpose, make it with fromCallback(callback, { repeats: true })';
+
+/**
+ * Sees that a call has one outcome, whatever drives its body. A transaction whose generator or subscription is closed
+ * early keeps nothing, and one below a runner commits once.
+ */
+class CallOutcome implements RunTransaction {
+  private readonly held: HeldContexts | undefined;
+  private readonly isInRun: boolean = false;
+  /** Set once the body has succeeded. */
+  private ending: Participant | undefined;
+  private failure: Failure | undefined;
+  private error: Error | undefined;
+
+  /** It throws if a later run has replaced this one. @param owner The call, or in `within` the list of contexts. */
+  constructor(
+    private readonly call: Call | undefined,
+    owner: object | undefined,
+    { key, maxWaitMs }: TransactionManager,
+    options: CallOptions,
+  ) {
+    if (options.readOnly || options.propagation === 'suspend' || options.propagation === 'never') return;
+    this.held = heldContextsOf(call);
+    if (this.held) {
+      this.held.uncommitted++;
+      this.held.maxWaitMs = Math.min(maxWaitMs, this.held.maxWaitMs);
+    }
+
+    const scope = currentScope();
+    if (!scope.run || REPEATABLE in options) return;
+    // If a run has entered a transaction of this database already, this one belongs to a recursive call in its body.
+    const runs = runsOf(owner, scope).filter((run) => lookUp(key, run.scope) === lookUp(key, scope));
+    addRunTransaction(this, runs);
+    this.isInRun = runs.length > 0;
+  }
+
+  get mayHaveCommitted(): boolean {
+    const { ending } = this;
+    const state = ending?.transaction?.state;
+    if (!state || state === 'rolled back') return false;
+    // An abort still stops an outermost transaction that is active. A call inside one commits by returning.
+    return ending instanceof Attempt ? state !== 'active' : !this.failure;
+  }
+
+  committed(): Error {
+    return (this.error ??= new AlreadyCommittedError(
+      `${nameOf(this.call, 'db.transaction')}: its transaction has committed, or is committing, so its runner ` +
+        `can't run it again. ${REPEATS}.`,
+      this.failure && { cause: this.failure.error },
+    ));
+  }
+
+  replaced(): Error {
+    return rolledBack(`a runner started ${nameOf(this.call, 'its body')} again. ${REPEATS}`);
+  }
+
+  end(participant: Participant, failure: Failure | undefined, result: unknown): Promise<void> {
+    const refusal = failure ? undefined : this.refusal(result);
+    if (refusal) return refuse(participant, refusal);
+    const isWatched = !failure && (this.isInRun || this.held);
+    return isWatched ? this.commit(participant, result) : participant.end(failure, result);
+  }
+
+  private async commit(participant: Participant, result: unknown): Promise<void> {
+    this.ending = participant;
+    try {
+      await participant.end(undefined, result);
+      if (this.held) this.held.uncommitted--;
+    } catch (error) {
+      this.failure = { error };
+      throw error;
+    }
+  }
+
+  private refusal(result: unknown): Error | undefined {
+    if (this.held?.isClosedEarly) {
+      const fix = 'Read it to its end, or if it only reads, use readOnly: true';
+      return rolledBack(`${nameOf(this.call, '')} was closed before its end. ${fix}`);
+    }
+    if (!this.call || !isObject(result) || !('pipe' in result) || typeof result.subscribe !== 'function')
+      return;
+    return new TypeError(
+      `${nameOf(this.call, '')}: it returned an Observable, whose work would run after the transaction. Use ` +
+        `@whileSubscribed(({ self }) => self.db.transaction()), or return lastValueFrom(observable).`,
+    );
+  }
+}
+
+async function refuse(participant: Participant, error: Error): Promise<never> {
+  await participant.end({ error }, undefined);
+  throw error;
 }

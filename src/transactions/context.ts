@@ -1,9 +1,9 @@
 /** What async work knows of its transaction. It is kept in the async-local scope, under its manager's key. */
 import type { Failure } from '../core/protocol.js';
 import type { Cancellation } from '../scope/cancellation.js';
-import { currentScope, lookUp, withEntry, type Scope } from '../scope/storage.js';
+import type { Scope } from '../scope/scope.js';
+import { currentScope, lookUp, withEntry } from '../scope/storage.js';
 import { withUnitsSuspended } from '../scope/unit-of-work.js';
-import { endedError } from './errors.js';
 import type { Transaction } from './transaction.js';
 
 /** The context of work inside a transaction. */
@@ -11,7 +11,7 @@ export interface TransactionContext {
   readonly transaction: Transaction;
   /** The context that was set aside when the outermost transaction began. */
   readonly suspended: TransactionContext | undefined;
-  /** Its abort fails the transactional call around the work. */
+  /** When this aborts, the transactional call around the work fails. */
   readonly cancellation?: Cancellation | undefined;
   /** Whether a joined call around the work has yet to end. */
   readonly isInJoinedCall?: boolean;
@@ -45,8 +45,10 @@ export function currentContext(key: object): TransactionContext | undefined {
 /** The context for work that is about to use its transaction. It throws if that has ended. */
 export function contextForWork(key: object): TransactionContext | undefined {
   const context = currentContext(key);
-  context?.transaction.refuseIfEnded();
-  context?.noteWork?.();
+  if (!context) return undefined;
+  context.transaction.refuseIfEnded();
+  context.noteWork?.();
+  context.transaction.connection.unit?.locks?.noteUse(currentScope());
   return context;
 }
 
@@ -57,7 +59,7 @@ export function nearestContext(key: object): TransactionContext | undefined {
 }
 
 /** A scope for work that runs outside the transaction around it. */
-export function suspendedScope(key: object, scope: Scope | undefined): Scope {
+export function suspendedScope(key: object, scope: Scope): Scope {
   const suspension: Suspension = { suspended: firstOpen(nearestContext(key)) };
   return withEntry(key, suspension, withUnitsSuspended(key, scope));
 }
@@ -71,13 +73,13 @@ export function firstOpen(context: TransactionContext | undefined): TransactionC
 /**
  * Where a call belongs that comes after the end of its transaction: in the parent of a savepoint that was
  * released, and nowhere after a commit. After a rollback it is refused, since it belongs to work that was undone.
- * So it is inside a joined call that has outlived the end, whose parts would otherwise commit one by one.
+ * It is also refused inside a joined call that has outlived the end, whose parts would otherwise commit one by one.
  */
 export async function contextOfLateCall(late: TransactionContext): Promise<TransactionContext | undefined> {
-  if (late.isInJoinedCall) throw endedError();
+  if (late.isInJoinedCall) throw late.transaction.lateWorkError();
   for (let each: Transaction | undefined = late.transaction; each; each = each.parent) {
     if (each.state === 'committing') await each.untilEnded();
-    if (each.state === 'rolled back' || each.state === 'unknown') throw endedError();
+    if (each.state === 'rolled back' || each.state === 'unknown') throw late.transaction.lateWorkError();
     if (each.isActive) return { transaction: each, suspended: late.suspended };
   }
   return undefined;

@@ -1,19 +1,11 @@
-/** What holds for a driver that states no rules. No other file here knows a database or a library. */
-import { isObject } from '../core/thenable.js';
-import { causesOf, hasCode } from './causes.js';
+/** What holds for a driver that states no rules. No other file here knows a database. */
 import type { DatabaseRules } from './driver.js';
+import { causesOf, hasCode } from './errors.js';
 import { findStatement, skipEscapedString, skipMatch, skipPast, type Syntax } from './sql-reader.js';
 
 export const SET_READ_ONLY = 'SET TRANSACTION READ ONLY';
 
-/** What TypeORM's `getRepository` and `extend` give. Users keep it, so `db.proxy` makes it anew for each handle. */
-export function staysBoundTo(handle: unknown, value: unknown): boolean {
-  return (
-    isObject(handle) && isObject(value) && Object.getOwnPropertyDescriptor(value, 'manager')?.value === handle
-  );
-}
-
-/** PostgreSQL's, but for `refusedStatement`. */
+/** These are PostgreSQL's rules, except for `refusedStatement`. */
 export const DEFAULT_RULES: DatabaseRules = {
   defaultIsolation: 'read committed',
   isConflict: (error) => hasCode(error, '40001', '40P01'),
@@ -35,8 +27,13 @@ export const DEFAULT_RULES: DatabaseRules = {
     refusedByPostgresql(sql) && findStatement(sql, OTHER_SYNTAX, CONTROL_BEFORE_BLOCK),
 };
 
-export function refusedByPostgresql(sql: string): string | undefined {
-  return findStatement(sql, SYNTAX, CONTROL);
+export function refusedByPostgresql(sql: string, backslashEscapes = false): string | undefined {
+  return findStatement(sql, postgresqlSyntax(backslashEscapes), CONTROL);
+}
+
+/** @param backslashEscapes Whether the session has `standard_conforming_strings = off`. */
+export function postgresqlSyntax(backslashEscapes: boolean): Syntax {
+  return backslashEscapes ? BACKSLASH_SYNTAX : SYNTAX;
 }
 
 /**
@@ -73,6 +70,11 @@ const SYNTAX: Syntax = {
     return tagEnd > start ? skipPast(sql.slice(start, tagEnd), sql, tagEnd) : start;
   },
   opensBody: /^CREATE (?:OR REPLACE )?(?:FUNCTION|PROCEDURE) .* BEGIN ATOMIC (?!END |[,)])/s,
+};
+
+const BACKSLASH_SYNTAX: Syntax = {
+  ...SYNTAX,
+  skipQuoted: (sql, start) => (sql[start] === "'" ? skipEString(sql, start) : SYNTAX.skipQuoted(sql, start)),
 };
 
 /** A BEGIN that opens a block of a trigger or a procedure. The statements after it are no commands of their own. */

@@ -1,10 +1,23 @@
-/** From the weakest to the strongest. */
-export const ISOLATIONS = ['read committed', 'repeatable read', 'serializable'] as const;
+import { isObject } from '../core/thenable.js';
+
+/** From the weakest to the strongest. Only a server's setting or a library's own transaction has the first. */
+export const ISOLATIONS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const;
 
 export type Isolation = (typeof ISOLATIONS)[number];
 
 /** Runs one SQL statement on the transaction's connection, past the guard. */
 export type Execute = (sql: string) => PromiseLike<unknown>;
+
+/** The rows in what `execute` has returned, which is `{ rows }`, `[rows, fields]` or the rows themselves. */
+export function rowsOf(answer: unknown): Record<string, unknown>[] {
+  const rows: unknown = Array.isArray(answer)
+    ? Array.isArray(answer[0])
+      ? answer[0]
+      : answer
+    : isObject(answer) && answer.rows;
+  if (Array.isArray(rows)) return rows as Record<string, unknown>[];
+  throw new TypeError("A driver that passes a sessionId needs an execute that returns the statement's rows.");
+}
 
 /**
  * Surrounds one statement. It runs statements one at a time, holds them while a savepoint is open, refuses them
@@ -21,10 +34,12 @@ export interface Interrupts {
   cancel?(): PromiseLike<unknown>;
   /** Closes the connection at once, so that what is running on it rejects and the pool replaces it. */
   destroy(): void;
+  /** The server's number for this session, or 0 if that is unknown. Without it, the server is asked no questions. */
+  readonly sessionId?: number | undefined;
 }
 
 export interface BeginOptions {
-  /** One of the three names, so it is safe in SQL. Absent for the database's default. */
+  /** One of the names above, so it is safe in SQL. Absent for the database's default. */
   readonly isolation: Isolation | undefined;
   /** Only a driver with `beginsReadOnly` needs to read it. */
   readonly readOnly?: boolean | undefined;
@@ -35,6 +50,11 @@ export interface BeginOptions {
    * connection back.
    */
   readonly onConnect?: ((interrupts: Interrupts) => void) | undefined;
+  /**
+   * Replaces the driver's rules for this transaction, where they depend on the session's settings.
+   * @internal
+   */
+  readonly setRules?: ((rules: DatabaseRules) => void) | undefined;
   /**
    * Tells the driver's router where this transaction's statements go.
    * @internal
@@ -49,6 +69,9 @@ export interface BeginOptions {
 
 /** What a failed statement takes with it: nothing more, the innermost savepoint if there is one, or everything. */
 export type FailureScope = 'statement' | 'savepoint' | 'transaction';
+
+/** Asks, on another connection, whether a transaction has ended. It ends one whose COMMIT never arrived. */
+export type HasEnded = (execute: Execute) => PromiseLike<boolean>;
 
 /** What differs among databases. */
 export interface DatabaseRules {
@@ -68,6 +91,13 @@ export interface DatabaseRules {
   readonly savepoints: false | Readonly<Record<'create' | 'release' | 'rollBack', (name: string) => string>>;
   /** The keyword of a statement in `sql` that would begin or end a transaction, if there is one. */
   readonly refusedStatement: (sql: string) => string | undefined;
+  /** At repeatable read: whether a statement reads from the transaction's snapshot, or only fixes that. */
+  readonly snapshotUse?: ((sql: string) => 'reads' | 'takes' | undefined) | undefined;
+  /** Whether the statement that `sessionId` sent `ageMs` ago waits for this transaction, directly or through others. */
+  readonly isBlocking?:
+    ((execute: Execute, sessionId: number, ageMs: number) => PromiseLike<boolean>) | undefined;
+  /** Asked before COMMIT, only under a lock. If that gets no clear answer, the result is polled. */
+  readonly identify?: ((execute: Execute, sessionId: number) => PromiseLike<HasEnded>) | undefined;
 }
 
 /**
@@ -79,7 +109,7 @@ export interface DatabaseRules {
  * const fake: Driver<typeof accounts> = { handle: accounts, begin: (run) => run(accounts) };
  */
 export interface Driver<Handle> {
-  /** What `db.current()` gives outside a transaction. */
+  /** What `db.current()` returns outside a transaction. */
   readonly handle: Handle;
   /**
    * Begins a transaction and calls `run` once. It commits if that fulfils, and otherwise rolls back and rejects
@@ -95,11 +125,15 @@ export interface Driver<Handle> {
   readonly beginsReadOnly?: boolean | undefined;
   /** How the database behaves. Each rule that is left out has its default, from defaults.ts. */
   readonly rules?: Partial<DatabaseRules> | undefined;
+  /** Where `@idempotent` keeps its records. */
+  readonly records?: RecordStore | undefined;
   /**
    * Set by the built-in drivers whose handle follows the current transaction. A spread passes it on.
    * @internal
    */
-  readonly [ROUTER]?: object | undefined;
+  readonly [ROUTER]?:
+    | { handleFor(plain: unknown, route: unknown): unknown; readonly onBegin: (() => unknown) | undefined }
+    | undefined;
 }
 
 /**
@@ -107,3 +141,40 @@ export interface Driver<Handle> {
  * @internal
  */
 export const ROUTER = Symbol.for('context-decorators.router');
+
+// What a driver offers so that `@idempotent` can keep the record of a call in that call's own transaction
+
+export interface RecordClaim {
+  /** A digest of the operation, the scope and the key, as 64 hex digits. */
+  readonly id: string;
+  /** A digest of what must be the same on a repeat, as 64 hex digits. */
+  readonly fingerprint: string;
+  readonly ttlMs: number;
+}
+
+export interface StoredRecord {
+  readonly fingerprint: string;
+  /** It is `null` while the call that has claimed the record is still running. */
+  readonly result: string | null;
+}
+
+/** Each method gets `db.current()`, and must send its statements through that, so that they join the transaction. */
+export interface RecordStore<Handle = unknown> {
+  /** Creates the table, unless it exists. */
+  create(handle: Handle): PromiseLike<unknown>;
+  /**
+   * Returns the record with this id, if one has not expired. Otherwise it writes one, and returns `undefined`. While
+   * another transaction has written that id and not ended, it waits, rejects with a conflict, or returns a record
+   * with no result.
+   */
+  claim(claim: RecordClaim, handle: Handle): PromiseLike<StoredRecord | undefined>;
+  /** Adds the result, which is ASCII text, to the record that this transaction has claimed. */
+  save(id: string, result: string, handle: Handle): PromiseLike<unknown>;
+  /** Deletes at most `limit` expired records, and waits for none that is in use. */
+  sweep?(limit: number, handle: Handle): PromiseLike<unknown>;
+  /**
+   * Undoes a claim after a rollback, for the fake driver, which has no database to do that.
+   * @internal
+   */
+  forget?(id: string): void;
+}

@@ -1,4 +1,6 @@
 import { pointAtCaller } from '../core/stack.js';
+import { isObject } from '../core/thenable.js';
+import { ROLLED_BACK } from '../scope/unit-of-work.js';
 
 /**
  * The body returned, but its transaction or savepoint could not be kept. `cause` says why, where that is known.
@@ -68,6 +70,11 @@ export class AfterCommitError extends Error {
   }
 }
 
+/** Errors are told apart by their codes, since one may come from another installed copy. */
+export function codeOf(error: unknown): unknown {
+  return isObject(error) ? error.code : undefined;
+}
+
 export function rolledBack(why: string, reason?: { readonly error: unknown }): TransactionRolledBackError {
   return new TransactionRolledBackError(
     `The transaction was rolled back: ${why}.`,
@@ -84,4 +91,73 @@ export function refusedStatementError(keyword: string): TypeError {
   const why = `${keyword} can't be sent through a transaction's handle, since it would begin or end a transaction.`;
   const fix = `To nest, use db.transaction({ propagation: 'savepoint' }); to roll back, throw.`;
   return pointAtCaller(new TypeError(`${why} ${fix}`));
+}
+
+export function staleReadError(lock: string): TypeError {
+  const why = `This read is under ${lock}, which was taken after the transaction's snapshot, so it could miss what the last holder wrote.`;
+  const fix = `Put @locked above the outermost @transactional, or in SQL read with FOR UPDATE or use isolation: 'read committed'.`;
+  return pointAtCaller(new TypeError(`${why} ${fix}`));
+}
+
+const COMMITTED_OR_UNKNOWN: unknown[] = ['ERR_AFTER_COMMIT', 'ERR_ALREADY_COMMITTED', 'ERR_COMMIT_UNKNOWN'];
+
+/** Where an error keeps another. The last two are those of TypeORM and Sequelize. */
+const LINKS = ['cause', 'error', 'suppressed', 'driverError', 'original'];
+
+/** Ends the walk of a chain that getters make up as it goes. */
+const MAX_ERRORS = 100_000;
+
+/**
+ * Whether the call that threw `error` may have committed, so that running it again could commit twice. It is true
+ * for `AfterCommitError`, `CommitUnknownError` and a `LockLostError` that isn't known to have rolled its
+ * transaction back, also as a `cause` or in an `AggregateError`.
+ *
+ * @example
+ * const shouldRetry = (error: unknown) => !mayHaveCommitted(error);
+ */
+export function mayHaveCommitted(error: unknown): boolean {
+  // A Set visits what is added while it is being iterated, and each member once.
+  const found = new Set([error]);
+  for (const each of found) {
+    if (!isObject(each)) continue;
+    const { code, errors } = each;
+    if (COMMITTED_OR_UNKNOWN.includes(code) || found.size > MAX_ERRORS) return true;
+    if (code === 'ERR_LOCK_LOST' && each[ROLLED_BACK] !== true) return true;
+    for (const link of LINKS) found.add(each[link]);
+    if (Array.isArray(errors)) for (const member of errors) found.add(member);
+  }
+  return false;
+}
+
+// Reading the errors of libraries and servers
+
+/** Libraries wrap the server's error a level or two deep. The bound also ends a cycle. */
+const MAX_CAUSES = 16;
+
+/** `error` and each of its causes. Some libraries keep the server's error under a name of their own. */
+export function causesOf(error: unknown): Record<PropertyKey, unknown>[] {
+  const causes: Record<PropertyKey, unknown>[] = [];
+  while (isObject(error) && causes.length < MAX_CAUSES) {
+    causes.push(error);
+    error = error.driverError ?? error.original ?? error.cause;
+  }
+  return causes;
+}
+
+export function hasCode(error: unknown, ...codes: readonly unknown[]): boolean {
+  return causesOf(error).some(({ code }) => codes.includes(code));
+}
+
+/** How pg, mysql2, Knex, Prisma, Sequelize and MongoDB say that their pool had no connection in time. */
+const POOL_TIMEOUTS = [
+  ...['timeout exceeded when trying to connect', 'Connection terminated due to connection timeout'],
+  ...['Queue limit reached', 'No connections available', 'Knex: Timeout acquiring a connection'],
+  ...['P2024', 'SequelizeConnectionAcquireTimeoutError', 'MongoWaitQueueTimeoutError'],
+];
+
+export function isPoolTimeout(error: unknown): boolean {
+  const texts = causesOf(error).flatMap(({ message, code, name }) => [message, code, name]);
+  return texts.some(
+    (text) => typeof text === 'string' && POOL_TIMEOUTS.some((start) => text.startsWith(start)),
+  );
 }

@@ -2,14 +2,14 @@
 import { logRejection } from '../core/notify.js';
 import { ignore } from '../core/thenable.js';
 import { Cancellation, withCancellation } from '../scope/cancellation.js';
-import { withAbandonment } from '../scope/left-behind.js';
-import { currentScope, runInScope, withEntry } from '../scope/storage.js';
+import { withAbandonment } from '../scope/callback-runs.js';
+import { currentScope, lookUp, runInScope, runWithEntry, withEntry } from '../scope/storage.js';
 import { withUnitsSuspended } from '../scope/unit-of-work.js';
 import { currentContext, suspendedScope } from './context.js';
 import { AfterCommitError } from './errors.js';
-import type { Hook } from './transaction.js';
+import type { Hook, Transaction } from './transaction.js';
 
-/** They run where the caller is, or outside if that transaction has ended, as it may for a call that nobody awaits. */
+/** Runs the hooks where the caller is, or outside if that transaction has ended, as it may for a call that nobody awaits. */
 export async function runCommitHooks(hooks: readonly Hook[], key: object, result: unknown): Promise<void> {
   const errors: unknown[] = [];
   for (const hook of hooks) {
@@ -26,7 +26,7 @@ export async function runCommitHooks(hooks: readonly Hook[], key: object, result
   if (errors.length > 0) throw new AfterCommitError(errors, result);
 }
 
-/** They get a signal of their own: the abort that caused the rollback must not stop what cleans up after it. */
+/** The hooks get a signal of their own: the abort that caused the rollback must not stop what cleans up after it. */
 export async function runRollbackHooks(hooks: readonly Hook[], key: object): Promise<void> {
   const unaborted = new Cancellation();
   const shielded = withAbandonment(unaborted, withCancellation(unaborted, currentScope()));
@@ -36,4 +36,15 @@ export async function runRollbackHooks(hooks: readonly Hook[], key: object): Pro
     logRejection('An after-rollback hook', running);
     await running.catch(ignore);
   }
+}
+
+/** Only the outermost call waits for a savepoint's hooks, at its end: they may need its rows or its connection. */
+export function startSavepointHooks({ root, afterRollback }: Transaction, key: object): void {
+  const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), key));
+  root.runningHooks = Promise.all([root.runningHooks, running]);
+}
+
+/** Whether `scope` is that of an after-rollback hook of a savepoint in `root`, which can end without it. */
+export function isSavepointHookIn(root: Transaction, scope = currentScope()): boolean {
+  return lookUp(root, scope) === true;
 }

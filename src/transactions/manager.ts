@@ -1,53 +1,78 @@
 import { pointAtCaller } from '../core/stack.js';
-import type { TransactionContext } from './context.js';
+import { peekSharedState } from '../scope/shared.js';
 import { DEFAULT_RULES } from './defaults.js';
 import { ROUTER, type DatabaseRules, type Driver } from './driver.js';
 import { PoolExhaustedError } from './errors.js';
-import type { Transaction } from './transaction.js';
 
 export const DEFAULT_MAX_WAIT_MS = 10_000;
 
+interface Enclosing {
+  readonly isActive: boolean;
+}
+
+interface Begun {
+  readonly manager: TransactionManager;
+  readonly handle: unknown;
+  readonly route: unknown;
+}
+
+declare module '../scope/shared.js' {
+  interface SharedState {
+    /** The manager of each `Transactions`. */
+    managers?: WeakMap<object, TransactionManager>;
+  }
+}
+
+/** For each key: the transactions around one that waits for a connection, with the number of such waits. */
+const blockedByKey = new WeakMap<object, Map<Enclosing, number>>();
+
+/** Returns `undefined` for anything but a `Transactions`. It reads no property, so it is safe on a proxy. */
+export function managerOf(value: unknown): TransactionManager | undefined {
+  return peekSharedState()?.managers?.get(value as object);
+}
+
 /** What the transactions of one `Transactions` share. */
 export class TransactionManager {
-  /** Their key in the async-local scope. A routed handle can follow only one transaction, so its users share it. */
+  /** Their key in the async-local scope. All managers on one router have the same, and so one current transaction. */
   readonly key: object;
   readonly rules: DatabaseRules;
-  /** The transactions that enclose one that waits for a connection, with the number of such waits. */
-  private readonly blocked = new Map<Transaction, number>();
 
   constructor(
     readonly driver: Driver<unknown>,
     readonly maxWaitMs: number,
+    readonly afterBegin?: (handle: never) => unknown,
   ) {
     this.key = driver[ROUTER] ?? this;
     const stated = Object.entries<unknown>(driver.rules ?? {}).filter(([, rule]) => rule !== undefined);
     this.rules = { ...DEFAULT_RULES, ...Object.fromEntries(stated) };
   }
 
-  /** A routed driver has one handle, also in a transaction that another driver on its router began. */
-  handleIn(transaction: Transaction | undefined): unknown {
-    return (transaction && !this.driver[ROUTER] ? transaction.connection : this.driver).handle;
+  /** In a transaction that another driver on the same router began, the router makes this driver's handle. */
+  handleIn(transaction: { readonly connection: Begun } | undefined): unknown {
+    const { driver } = this;
+    if (!transaction) return driver.handle;
+    const { manager, handle, route } = transaction.connection;
+    const router = driver[ROUTER];
+    return router && manager.driver !== driver ? router.handleFor(driver.handle, route) : handle;
   }
 
   /**
-   * Records that the transactions from `suspended` outwards wait for one more connection, and gives the function
-   * that ends the wait. It throws if every connection then belongs to a transaction that is waiting for another.
+   * Records that the `enclosing` transactions wait for one more connection, and returns the function that ends the
+   * wait. It throws if every connection then belongs to a transaction that is waiting for another.
    */
-  trackWait(suspended: TransactionContext, where: string): () => void {
-    const enclosing: Transaction[] = [];
-    for (let each: TransactionContext | undefined = suspended; each; each = each.suspended) {
-      enclosing.push(each.transaction.root);
-    }
+  trackWait(enclosing: readonly Enclosing[], where: string): () => void {
+    const blocked = blockedByKey.get(this.key) ?? new Map<Enclosing, number>();
+    blockedByKey.set(this.key, blocked);
     const count = (change: number): void => {
       for (const transaction of enclosing) {
-        const waits = (this.blocked.get(transaction) ?? 0) + change;
-        if (waits > 0) this.blocked.set(transaction, waits);
-        else this.blocked.delete(transaction);
+        const waits = (blocked.get(transaction) ?? 0) + change;
+        if (waits > 0) blocked.set(transaction, waits);
+        else blocked.delete(transaction);
       }
     };
     count(1);
     const size = this.driver.maxConnections ?? Infinity;
-    if ([...this.blocked.keys()].filter(({ isActive }) => isActive).length < size) return () => count(-1);
+    if ([...blocked.keys()].filter(({ isActive }) => isActive).length < size) return () => count(-1);
     count(-1);
     throw pointAtCaller(
       new PoolExhaustedError(

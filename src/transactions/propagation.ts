@@ -1,19 +1,21 @@
 /** Decides what a transactional call does about the transaction around it. */
+import type { Failure } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
-import { currentScope, runInScope } from '../scope/storage.js';
+import { currentCancellation, pointIfDeadline } from '../scope/cancellation.js';
+import { currentScope, runInScope, runWithEntry } from '../scope/storage.js';
 import { Attempt } from './attempt.js';
 import { contextOfLateCall, currentContext, suspendedScope } from './context.js';
 import type { Participant, TransactionContext } from './context.js';
 import { ISOLATIONS } from './driver.js';
-import { JoinedCall } from './joined-call.js';
 import type { TransactionManager } from './manager.js';
-import type { TransactionOptions } from './options.js';
+import type { CallOptions } from './options.js';
 import { Savepoint } from './savepoint.js';
+import type { Transaction } from './transaction.js';
 
 /** Joining takes no tick, so a call that nobody awaits, such as an event handler, starts inside its caller. */
 export function participate(
   manager: TransactionManager,
-  options: TransactionOptions,
+  options: CallOptions,
   where: string,
 ): Participant | Promise<Participant> {
   if (options.propagation === 'suspend') return outside(manager);
@@ -25,7 +27,7 @@ export function participate(
 function propagate(
   manager: TransactionManager,
   context: TransactionContext | undefined,
-  options: TransactionOptions,
+  options: CallOptions,
   where: string,
 ): Participant | Promise<Participant> {
   const { propagation, isolation } = options;
@@ -38,7 +40,11 @@ function propagate(
   }
   if (!context || propagation === 'new') return new Attempt(manager, options, where).begin();
 
-  const { isolation: enclosing = manager.rules.defaultIsolation } = context.transaction.connection;
+  const { isolation: enclosing, manager: began } = context.transaction.connection;
+  if (manager.afterBegin && manager.afterBegin !== began.afterBegin) {
+    const fix = `Begin it with this call's Transactions, or use propagation: 'new'.`;
+    throw new TypeError(`${where}: would join a transaction that didn't run its afterBegin. ${fix}`);
+  }
   if (isolation && ISOLATIONS.indexOf(isolation) > ISOLATIONS.indexOf(enclosing)) {
     const fix = `Ask for it on the outermost call, or use propagation: 'new'.`;
     throw new TypeError(
@@ -55,4 +61,61 @@ function outside({ key }: TransactionManager): Participant {
     around: (body) => runInScope(suspendedScope(key, currentScope()), body),
     end: () => READY,
   };
+}
+
+/**
+ * A call that takes part in the enclosing transaction or savepoint. From its first use of that, the commit waits
+ * for it even if its caller doesn't. One that hasn't used it by the end is late work, and is refused as a whole.
+ */
+class JoinedCall implements Participant, TransactionContext {
+  readonly transaction: Transaction;
+  readonly cancellation = currentCancellation();
+  private isWorking = false;
+  private hasEnded = false;
+
+  constructor(
+    private readonly key: object,
+    private readonly outer: TransactionContext,
+    private readonly options: CallOptions,
+  ) {
+    this.transaction = outer.transaction;
+  }
+
+  get suspended(): TransactionContext | undefined {
+    return this.outer.suspended;
+  }
+
+  get isInJoinedCall(): boolean {
+    return !this.hasEnded || this.outer.isInJoinedCall === true;
+  }
+
+  noteWork(): void {
+    if (this.isWorking) return;
+    this.isWorking = true;
+    if (!this.hasEnded) this.transaction.startWork();
+    this.outer.noteWork?.();
+  }
+
+  around<R>(body: () => R): R {
+    return runWithEntry(this.key, this, body);
+  }
+
+  async end(failure: Failure | undefined, result: unknown): Promise<void> {
+    const { transaction } = this;
+    const { rollbackIf } = this.options;
+    try {
+      if (failure) return transaction.setRollbackOnly('a call that joined it failed', failure);
+      // A body may return early because of an abort, so an abort fails the call even if the body didn't throw.
+      const aborted = this.cancellation?.check();
+      if (aborted) throw pointIfDeadline(aborted.error);
+      if (rollbackIf && (await rollbackIf(result)))
+        transaction.setRollbackOnly('rollbackIf asked for it in a joined call');
+    } catch (error) {
+      transaction.setRollbackOnly('a call that joined it failed', { error });
+      throw error;
+    } finally {
+      this.hasEnded = true;
+      if (this.isWorking) transaction.finishWork();
+    }
+  }
 }

@@ -1,12 +1,9 @@
 import { isClass } from '../core/kinds.js';
 import { isObject } from '../core/thenable.js';
-import { staysBoundTo } from './defaults.js';
-import { Stubs } from './stubs.js';
-
-type Method = (...args: unknown[]) => unknown;
+import type { Method } from '../decorators/layer.js';
 
 /**
- * An object that passes every use on to what `resolve` gives for the handle of that moment.
+ * An object that passes every use on to what `resolve` returns for the handle of that moment.
  *
  * @param isCallable Whether it stands in for a function. A proxy must know that from the start.
  */
@@ -23,13 +20,8 @@ export function forwarding<Handle, Target extends object>(
   const forwardedMethod = (method: Method, key: PropertyKey): Method =>
     new Proxy(method, {
       apply(_method, _self, args): unknown {
-        const callOn = (handle: Handle): unknown => {
-          const receiver = targetOf(handle);
-          return Reflect.apply(stubs.original(receiver, key) as Method, receiver, args);
-        };
-        const handle = current();
-        const result = callOn(handle);
-        return staysBoundTo(handle, result) ? forwarding(current, cached(callOn)) : result;
+        const receiver = targetOf(current());
+        return Reflect.apply(stubs.original(receiver, key) as Method, receiver, args);
       },
     });
 
@@ -64,11 +56,34 @@ function emptyFunction(): object {
   return standIn;
 }
 
-function cached<Handle>(make: (handle: Handle) => unknown): (handle: Handle) => object {
-  const made = new WeakMap<object, object>();
-  return (handle) => {
-    const result = made.get(handle as object) ?? (make(handle) as object);
-    made.set(handle as object, result);
-    return result;
-  };
+/**
+ * The methods that were replaced on a `db.proxy`, as a test's spy does. They are the own properties of its
+ * stand-in, so that they hold in every transaction and go when they are deleted.
+ */
+class Stubs {
+  private originals: WeakMap<object, Map<PropertyKey, unknown>> | undefined;
+
+  constructor(private readonly standIn: object) {}
+
+  /** Makes the target's calls of its own methods reach the stubs, for as long as those are there. */
+  applyTo<Target extends object>(target: Target): Target {
+    const { standIn } = this;
+    for (const key of Reflect.ownKeys(standIn)) {
+      const original: unknown = Reflect.get(target, key);
+      const originals = (this.originals ??= new WeakMap()).get(target) ?? new Map<PropertyKey, unknown>();
+      if (typeof original !== 'function' || originals.has(key)) continue;
+      this.originals.set(target, originals.set(key, original));
+      const value = function (this: unknown, ...args: unknown[]): unknown {
+        const method: unknown = Object.hasOwn(standIn, key) ? Reflect.get(standIn, key) : original;
+        return Reflect.apply(method as typeof original, this, args);
+      };
+      Reflect.defineProperty(target, key, { value, writable: true, configurable: true });
+    }
+    return target;
+  }
+
+  /** The target's member as it is without a stub. A spy passes its calls on to this. */
+  original(target: object, key: PropertyKey): unknown {
+    return this.originals?.get(target)?.get(key) ?? Reflect.get(target, key);
+  }
 }

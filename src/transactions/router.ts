@@ -1,31 +1,50 @@
-/** For drivers whose handle, and all that is made from it, runs in the transaction that is current at each use. */
+/**
+ * A driver is *routed* if its handle, and all that is made from it, runs in the transaction that is current at each
+ * use. Its *router* finds that transaction's *target*, the object that really sends statements. All drivers and
+ * `Transactions` on one router share the current transaction.
+ */
+import { ignore } from '../core/thenable.js';
+import { scopeWith } from '../scope/scope.js';
 import { currentScope, runInScope } from '../scope/storage.js';
-import { contextForWork, currentContext } from './context.js';
+import { contextForWork, currentContext, type Participant } from './context.js';
 import { ROUTER, type Driver } from './driver.js';
 import { DEFAULT_MAX_WAIT_MS, TransactionManager } from './manager.js';
-import type { TransactionOptions } from './options.js';
+import type { CallOptions } from './options.js';
 import { participate } from './propagation.js';
 
-type Options = Pick<TransactionOptions, 'isolation' | 'readOnly' | 'propagation'>;
+/** What a library asks of its own transaction. */
+export interface LibraryOptions extends Pick<CallOptions, 'isolation' | 'readOnly' | 'propagation'> {
+  /** The manager of the `Transactions` that the library belongs to, if it belongs to one. */
+  readonly manager?: TransactionManager | undefined;
+}
+
+/** Runs `work` in one particular transaction, from any async context. */
+export type Anchor = <R>(work: () => R) => R;
 
 /** A transaction or savepoint for a library that begins and ends its own in separate calls. */
 export interface ManualTransaction {
   /** Runs `work` inside it. All other work of the enclosing transaction waits until it has ended. */
-  run<R>(work: () => R): R;
+  readonly run: Anchor;
   commit(): Promise<void>;
+  /** It never rejects: a savepoint that can't be rolled back dooms its transaction. */
   rollback(): Promise<void>;
 }
 
-/** Finds the current transaction for a driver. `Target` is the handle of the driver that `routed` was given. */
 export class Router<Target> {
   /** A sandbox's driver. Once it is set, it gets all work in place of `inner`, in a transaction or not. */
   standIn: Driver<Target> | undefined;
-  /** That of the latest `Transactions` on this driver. */
-  manager!: TransactionManager;
+  /** Begins the transactions of a library that belongs to no one `Transactions`. */
+  manager: TransactionManager;
+  /** Runs inside each outermost transaction, before its `afterBegin`. */
+  onBegin: (() => unknown) | undefined;
+  private readonly managers = new WeakMap<object, TransactionManager>();
 
-  constructor(readonly inner: Driver<Target>) {}
+  /** @param inner A driver whose handles are the targets. */
+  constructor(readonly inner: Driver<Target>) {
+    this.manager = new TransactionManager(this.driverOn(undefined), DEFAULT_MAX_WAIT_MS);
+  }
 
-  /** Whether `current()` would give something else than the plain handle, or throw. */
+  /** Whether `current()` would return something else than the plain target, or throw. */
   get isRouting(): boolean {
     return this.standIn !== undefined || currentContext(this) !== undefined;
   }
@@ -36,9 +55,70 @@ export class Router<Target> {
     return context ? (context.transaction.connection.route as Target) : (this.standIn ?? this.inner).handle;
   }
 
-  /** The library's own `transaction()`: a savepoint inside one of ours, and otherwise a transaction. */
-  async transaction<R>(body: () => R | PromiseLike<R>, options?: Options): Promise<R> {
-    const participant = await participate(this.manager, { propagation: 'savepoint', ...options }, WHERE);
+  /** Returns a driver on this router. `handle` must send its statements to `current()`. */
+  driverOn<Handle>(handle: Handle): Driver<Handle> {
+    const { inner } = this;
+    return {
+      handle,
+      [ROUTER]: this,
+      rules: inner.rules,
+      records: inner.records,
+      beginsReadOnly: inner.beginsReadOnly,
+      get maxConnections() {
+        return inner.maxConnections;
+      },
+      begin: (run, options) => {
+        const { setRoute } = options;
+        if (!setRoute) {
+          throw new TypeError(
+            "A driver that wraps another must pass on all its members and begin's options.",
+          );
+        }
+        return (this.standIn ?? inner).begin((target, execute) => {
+          setRoute(target);
+          return run(this.handleFor(handle, target) as Handle, execute);
+        }, options);
+      },
+    };
+  }
+
+  /** What a driver with the plain `handle` has as its handle in the transaction of `_target`. */
+  handleFor(handle: unknown, _target: Target): unknown {
+    return handle;
+  }
+
+  /** Records that `instance` belongs to a `Transactions`. If several have it, it runs only an afterBegin that all share. */
+  attach(manager: TransactionManager, instance: unknown = manager.driver.handle): void {
+    for (const key of [this, Object(instance) as object]) {
+      const isAgreed = (this.managers.get(key) ?? manager).afterBegin === manager.afterBegin;
+      this.managers.set(key, isAgreed ? manager : new TransactionManager(manager.driver, manager.maxWaitMs));
+    }
+    this.manager = this.managers.get(this) as TransactionManager;
+  }
+
+  managerOf(instance: object): TransactionManager | undefined {
+    return this.managers.get(instance);
+  }
+
+  /** Only the router of a pool has it. */
+  adopt?(instance: object, manager: TransactionManager): void;
+
+  /** Anchors work to the calling code's transaction. Work that comes from a savepoint in that stays where it is. */
+  anchor(): Anchor {
+    const scope = currentScope();
+    const home = currentContext(this)?.transaction;
+    return (work) => {
+      const caller = currentContext(this)?.transaction;
+      for (let each = caller; each; each = each.parent) if (each === home) return work();
+      // A lock that the caller has taken in the same transaction must learn that its body uses that.
+      const isRelated = caller !== undefined && caller.root === home?.root;
+      return runInScope(isRelated ? scopeWith('lockedCall', currentScope().lockedCall, scope) : scope, work);
+    };
+  }
+
+  /** A library's own `transaction()`: a savepoint inside one of ours, and otherwise a transaction. */
+  async transaction<R>(body: () => R | PromiseLike<R>, options?: LibraryOptions): Promise<R> {
+    const participant = await this.participate(options);
     let result: R;
     try {
       result = await participant.around(async () => await body());
@@ -50,59 +130,44 @@ export class Router<Target> {
     return result;
   }
 
-  /** The same in steps. Prefer `transaction`, in whose body the user's other objects take part too. */
-  async begin(options?: Options): Promise<ManualTransaction> {
+  /** Like `transaction`, but the caller ends it. Only in `transaction` do the user's other objects take part too. */
+  async begin(options?: LibraryOptions): Promise<ManualTransaction> {
     let rollsBack = false;
-    const all = { propagation: 'savepoint' as const, ...options, rollbackIf: () => rollsBack };
-    const participant = await participate(this.manager, all, WHERE);
-    const inside = participant.around(currentScope);
+    const participant = await this.participate(options, () => rollsBack);
     const outside = currentScope();
     let ending: Promise<void> | undefined;
-    return {
-      run: (work) => runInScope(inside, work),
-      commit: () => (ending ??= runInScope(outside, () => participant.end(undefined, undefined))),
-      rollback() {
-        if (ending) return ending.catch(() => undefined);
-        rollsBack = true;
-        return (ending = runInScope(outside, () => participant.end(undefined, undefined)));
-      },
+    const end = (commits: boolean): Promise<void> => {
+      if (!ending) rollsBack = !commits;
+      return (ending ??= runInScope(outside, () => participant.end(undefined, undefined)));
     };
+    return {
+      run: participant.around(() => this.anchor()),
+      commit: () => end(true),
+      rollback: () => end(false).catch(ignore),
+    };
+  }
+
+  private async participate(options: LibraryOptions = {}, rollbackIf?: () => boolean): Promise<Participant> {
+    const { propagation = 'savepoint', isolation, readOnly } = options;
+    const enclosing = currentContext(this)?.transaction;
+    const manager = options.manager ?? (enclosing?.isActive ? enclosing.connection.manager : this.manager);
+    const call = { propagation, isolation, readOnly, rollbackIf };
+    const participant = await participate(manager, call, 'transaction()');
+    // The library believes that this is a whole transaction, so its local settings must end with it.
+    if (propagation === 'savepoint' && participant.transaction?.parent) {
+      participant.transaction.beforeRelease = [];
+    }
+    return participant;
   }
 }
 
-const WHERE = 'transaction()';
-
-/**
- * Turns a driver that has a handle for each transaction into one with a single handle, which `makeHandle` builds
- * on `router.current()`.
- */
+/** Turns a driver with a handle for each transaction into one whose handle `makeHandle` builds on the router. */
 export function routed<Target, Handle>(
   inner: Driver<Target>,
   makeHandle: (router: Router<Target>) => Handle,
 ): Driver<Handle> {
   const router = new Router(inner);
-  const handle = makeHandle(router);
-  const driver: Driver<Handle> = {
-    handle,
-    [ROUTER]: router,
-    rules: inner.rules,
-    beginsReadOnly: inner.beginsReadOnly,
-    get maxConnections() {
-      return inner.maxConnections;
-    },
-    begin(run, options) {
-      const { setRoute } = options;
-      if (!setRoute) {
-        throw new TypeError("A driver that wraps another must pass on all its members and begin's options.");
-      }
-      return (router.standIn ?? inner).begin((target, execute) => {
-        setRoute(target);
-        return run(handle, execute);
-      }, options);
-    },
-  };
-  router.manager = new TransactionManager(driver, DEFAULT_MAX_WAIT_MS);
-  return driver;
+  return router.driverOn(makeHandle(router));
 }
 
 export function routerOf(driver: Driver<unknown>): Router<unknown> | undefined {
@@ -112,7 +177,7 @@ export function routerOf(driver: Driver<unknown>): Router<unknown> | undefined {
 /** The same routed driver and transactions, with another of the user's objects as the handle. */
 export function withHandle<Handle>(driver: Driver<unknown>, handle: Handle): Driver<Handle> {
   return {
-    ...driver,
+    ...(driver as Driver<Handle>),
     handle,
     begin: (run, options) => driver.begin((_shared, execute) => run(handle, execute), options),
   };

@@ -1,36 +1,33 @@
 import { chain } from '../core/error-chain.js';
 import type { Failure } from '../core/protocol.js';
-import { currentCancellation } from '../scope/cancellation.js';
-import { pointIfDeadline } from '../scope/deadline-stack.js';
-import { currentScope, lookUp, runInScope, runWithEntry, withEntry } from '../scope/storage.js';
+import { currentCancellation, pointIfDeadline } from '../scope/cancellation.js';
+import { currentScope, runInScope, withEntry } from '../scope/storage.js';
 import { withSavepoint } from '../scope/wait-graph.js';
 import type { Participant, TransactionContext } from './context.js';
-import { runRollbackHooks } from './hooks.js';
-import type { TransactionOptions } from './options.js';
+import { endedError } from './errors.js';
+import { startSavepointHooks } from './hooks.js';
+import type { CallOptions } from './options.js';
 import { Transaction } from './transaction.js';
 
-type Command = 'create' | 'release' | 'rollBack';
+type SavepointCommand = 'create' | 'release' | 'rollBack';
 
 const NAMES = { create: 'SAVEPOINT', release: 'RELEASE SAVEPOINT', rollBack: 'ROLLBACK TO SAVEPOINT' };
 
-let lastId = 0;
+const HOOKS = ['beforeCommit', 'afterCommit', 'afterRollback'] as const;
 
-/** Whether the calling code is an after-rollback hook of a savepoint in `root`, which can end without it. */
-export function isSavepointHookIn(root: Transaction): boolean {
-  return lookUp(root, currentScope()) === true;
-}
+let lastId = 0;
 
 /** A call whose writes can be undone alone. A connection has one stack of savepoints, so all else waits for it. */
 export class Savepoint implements Participant, TransactionContext {
   readonly transaction: Transaction;
   readonly cancellation = currentCancellation();
   private readonly parent: Transaction;
-  private readonly send: (command: Command) => unknown;
+  private readonly sqlOf: (command: SavepointCommand) => string;
 
   constructor(
     private readonly key: object,
     private readonly outer: TransactionContext,
-    private readonly options: TransactionOptions,
+    private readonly options: CallOptions,
     private readonly where: string,
   ) {
     const { connection } = (this.parent = outer.transaction);
@@ -44,7 +41,7 @@ export class Savepoint implements Participant, TransactionContext {
       );
     }
     const name = `context_decorators_${++lastId}`;
-    this.send = (command) => connection.execute?.(savepoints[command](name));
+    this.sqlOf = (command) => savepoints[command](name);
     this.transaction = new Transaction(connection, this.parent);
   }
 
@@ -74,53 +71,46 @@ export class Savepoint implements Participant, TransactionContext {
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
     const { transaction, parent } = this;
-    // Its end stands for its commit: a body that stops at an abort must not have its half kept.
+    // A body may return early because of an abort, so an abort fails the call even if the body didn't throw.
     const stopped = bodyFailure ?? this.cancellation?.check();
-    const { commits, failure } = await transaction.prepare(stopped, result, this.options.rollbackIf);
+    const { commits, failure } = await transaction.prepare(stopped, result, this.options.rollbackIf, this);
     try {
       if (!commits) await this.command('rollBack');
+      else for (const sql of transaction.beforeRelease ?? []) await this.command('release', sql);
       await this.command('release');
-      if (commits) for (const hook of transaction.afterCommit.splice(0)) parent.afterCommit.push(hook);
-      if (commits) this.handOverRollbackHooks();
+      if (commits) for (const kind of HOOKS) this.handOver(kind);
       transaction.end(commits ? 'committed' : 'rolled back');
     } catch (error) {
       transaction.end('rolled back');
       // Its writes now go when the parent's do. A parent that has ended has undone them already.
-      if (parent.isActive) this.handOverRollbackHooks();
+      if (parent.isActive) this.handOver('afterRollback');
       if (!failure) throw error;
       throw parent.isActive && !parent.connection.lost ? chain(failure.error, error) : failure.error;
     } finally {
+      if (transaction.state !== 'committed') transaction.root.locals = undefined;
       parent.closeSavepoint();
-      if (transaction.afterRollback.length > 0) this.startRollbackHooks();
+      if (transaction.afterRollback.length > 0) startSavepointHooks(transaction, this.key);
     }
     if (failure) throw pointIfDeadline(failure.error);
   }
 
-  /** Only the outermost call waits for them, at its end: they may need a row or the connection that it has. */
-  private startRollbackHooks(): void {
-    const { root, afterRollback } = this.transaction;
-    const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), this.key));
-    root.runningHooks = Promise.all([root.runningHooks, running]);
+  private handOver(kind: (typeof HOOKS)[number]): void {
+    for (const hook of this.transaction[kind].splice(0)) this.parent[kind].push(hook);
   }
 
-  private handOverRollbackHooks(): void {
-    for (const hook of this.transaction.afterRollback.splice(0)) this.parent.afterRollback.push(hook);
-  }
-
-  /** If one fails, nobody knows which writes stand, so none may. */
-  private async command(command: Command): Promise<void> {
+  /** A failure makes the parent rollback-only, since it is then unknown which of the savepoint's writes remain. */
+  private async command(command: SavepointCommand, sql = this.sqlOf(command)): Promise<void> {
     const { parent } = this;
     const { connection } = parent;
     try {
-      await connection.inTurn(() => {
-        parent.refuseIfEnded();
-        connection.refuseIfLost();
-        return this.send(command);
-      });
+      await connection.command((execute) => {
+        if (!parent.isActive) throw endedError();
+        return execute(sql);
+      }, this.cancellation);
     } catch (error) {
       const reason = connection.lost ?? parent.failedStatement ?? { error };
       parent.setRollbackOnly(`its ${NAMES[command]} failed`, reason);
-      throw error;
+      throw pointIfDeadline((this.cancellation?.check() ?? { error }).error);
     }
   }
 }

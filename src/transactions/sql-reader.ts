@@ -9,13 +9,16 @@ export interface Syntax {
   readonly opensBody?: RegExp;
 }
 
-/** Nearly every statement is a single one of these, and needs no reading. */
-const ORDINARY = /^[ \t\r\n]*(?:select|insert|update|delete|with)[ \t\r\n]/i;
+/** Nearly every statement is one of these. Only its first word is read, since it may hold megabytes of values. */
+const ORDINARY = /(?:select|insert|update|delete|with|replace|merge)(?![\w$\u0080-\uffff])/iy;
 const WORD = /[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*/y;
+/** A semicolon, or what starts a comment or a quote in some syntax. */
+const MARK = /[;'"`[#/*-]|(?<![\w$\u0080-\uffff])(?:\$|[Ee](?='))/g;
+const LAST_SEMICOLON = /;\s*$/y;
 
-/** The first group of `pattern` in the first statement that it matches. */
+/** Returns the first group of `pattern` in the first statement that it matches. It skips ordinary statements. */
 export function findStatement(sql: string, syntax: Syntax, pattern: RegExp): string | undefined {
-  if (ORDINARY.test(sql) && !sql.includes(';')) return undefined;
+  if (skipMatch(ORDINARY, sql, 0) > 0 && isLastStatement(sql, 0)) return undefined;
   let isInBody = false;
   for (const statement of statementsOf(sql, syntax)) {
     if (isInBody) {
@@ -32,25 +35,52 @@ export function findStatement(sql: string, syntax: Syntax, pattern: RegExp): str
 /** Each statement in capitals, with a space after each token, no comments, and `'` for whatever was quoted. */
 function* statementsOf(sql: string, syntax: Syntax): Generator<string> {
   let statement = '';
+  for (const token of tokensOf(sql, syntax, true)) {
+    if (token !== ';') {
+      statement += syntax.skipQuoted(token, 0) > 0 ? "' " : `${token.toUpperCase()} `;
+    } else if (statement) {
+      yield statement;
+      statement = '';
+    }
+  }
+  if (statement) yield statement;
+}
+
+/** The text of each token: a word, a quoted string or name with its quotes, or any other single character. */
+export function* tokensOf(sql: string, syntax: Syntax, skipsOrdinary = false): Generator<string> {
+  let isFirst = true;
   for (let start = 0, end; start < sql.length; start = end) {
     end = sql[start] <= ' ' ? start + 1 : syntax.skipComment(sql, start);
     if (end > start) continue;
-    end = syntax.skipQuoted(sql, start);
-    if (end > start) {
-      statement += "' ";
-    } else if (sql[start] === ';') {
-      end = start + 1;
-      yield statement;
-      statement = '';
-    } else {
-      end = Math.max(skipMatch(WORD, sql, start), start + 1);
-      statement += `${sql.slice(start, end).toUpperCase()} `;
+    if (skipsOrdinary && isFirst && skipMatch(ORDINARY, sql, start) > start) {
+      end = skipStatement(sql, start, syntax);
+      continue;
     }
+    end = syntax.skipQuoted(sql, start);
+    if (end === start) end = Math.max(skipMatch(WORD, sql, start), start + 1);
+    isFirst = sql[start] === ';';
+    yield sql.slice(start, end);
   }
-  yield statement;
 }
 
-/** Where the match of a sticky `pattern` at `start` ends, or `start` if there is none. */
+/** Returns the position of the semicolon that ends the statement, or the end of the text. */
+function skipStatement(sql: string, start: number, syntax: Syntax): number {
+  if (isLastStatement(sql, start)) return sql.length;
+  for (let from = start; ;) {
+    const mark = skipMatch(MARK, sql, from) - 1;
+    if (mark < from) return sql.length;
+    if (sql[mark] === ';') return mark;
+    from = syntax.skipQuoted(sql, mark);
+    if (from === mark) from = Math.max(syntax.skipComment(sql, mark), mark + 1);
+  }
+}
+
+function isLastStatement(sql: string, start: number): boolean {
+  const semicolon = sql.indexOf(';', start);
+  return semicolon === -1 || skipMatch(LAST_SEMICOLON, sql, semicolon) > semicolon;
+}
+
+/** Where the match of a sticky or global `pattern` from `start` ends, or `start` if there is none. */
 export function skipMatch(pattern: RegExp, sql: string, start: number): number {
   pattern.lastIndex = start;
   return pattern.test(sql) ? pattern.lastIndex : start;

@@ -1,9 +1,11 @@
 import { expected } from '../core/misuse.js';
-import { checkDelay, checkOptions, checkType } from '../core/options.js';
+import { checkDelay, checkOptional, checkOptions, checkType } from '../core/options.js';
 import type { AsyncContextManager, Runner } from '../core/protocol.js';
 import { ignore, isObject, started } from '../core/thenable.js';
-import { leftBehindFailure } from '../scope/left-behind.js';
-import { currentScope, expectScopes, runWithEntry } from '../scope/storage.js';
+import { noteClient } from '../scope/clients.js';
+import { leftBehindFailure } from '../scope/callback-runs.js';
+import { sharedState } from '../scope/shared.js';
+import { currentScope, runWithEntry } from '../scope/storage.js';
 import { Block, retrying } from './block.js';
 import { contextForWork, currentContext, type TransactionContext } from './context.js';
 import type { Driver } from './driver.js';
@@ -12,7 +14,7 @@ import { DEFAULT_MAX_WAIT_MS, TransactionManager } from './manager.js';
 import { checkTransactionOptions, TRANSACTION_OPTIONS, type TransactionOptions } from './options.js';
 import { forwarding } from './proxy.js';
 import { routerOf } from './router.js';
-import type { Transaction } from './transaction.js';
+import type { Hook, Transaction } from './transaction.js';
 
 /**
  * The transactions of one database. The outermost one returns only if it committed, or `rollbackIf` asked for
@@ -32,21 +34,26 @@ export class Transactions<Handle = unknown> {
   constructor(
     driver: Driver<Handle>,
     options: {
-      /** Bounds each wait for a connection, an open savepoint, or work that nobody awaited. @default 10 000 */
+      /** Bounds each wait for a connection, an open savepoint, work that nobody awaited, or a ROLLBACK. @default 10 000 */
       readonly maxWaitMs?: number;
+      /** Runs inside each transaction that this object begins, before the body. If it throws, the body doesn't run. */
+      readonly afterBegin?: (handle: Handle) => unknown;
     } = {},
   ) {
     const where = 'new Transactions';
     if (!isObject(driver) || typeof driver.begin !== 'function') {
       throw expected(where, 'a driver, such as pgDriver(pool)', driver);
     }
-    checkOptions(where, options, ['maxWaitMs']);
-    const { maxWaitMs = DEFAULT_MAX_WAIT_MS } = options;
+    checkOptions(where, options, ['maxWaitMs', 'afterBegin']);
+    const { maxWaitMs = DEFAULT_MAX_WAIT_MS, afterBegin } = options;
     checkDelay(where, 'maxWaitMs', maxWaitMs, 1);
-    expectScopes();
-    this.manager = new TransactionManager(driver, maxWaitMs);
-    const router = routerOf(driver);
-    if (router) router.manager = this.manager;
+    checkOptional(where, 'afterBegin', afterBegin, 'function');
+    this.manager = new TransactionManager(driver, maxWaitMs, afterBegin);
+    const state = sharedState();
+    state.usesTransactions = true;
+    (state.managers ??= new WeakMap()).set(this, this.manager);
+    noteClient(driver.handle);
+    routerOf(driver)?.attach(this.manager);
   }
 
   /** Whether the calling code is inside a transaction that has not ended. */
@@ -63,10 +70,42 @@ export class Transactions<Handle = unknown> {
   /** Stands in for `resolve(db.current())`, resolved at each use, so that an injected repository takes part. */
   proxy<Target extends object>(resolve: (handle: Handle) => Target): Target {
     checkType('db.proxy', 'its argument', resolve, 'function');
-    // Only then is it resolved ahead of its use, since other handles may not be ready yet.
+    // Only a handle that is a function is resolved here, to see if the proxy must be callable. Others may not be ready.
     const { handle } = this.manager.driver;
     const isCallable = typeof handle === 'function' && typeof resolve(handle as Handle) === 'function';
     return forwarding(() => this.current(), resolve, isCallable);
+  }
+
+  /** Makes a library's own `transaction(callback)` one of ours, for an instance on the driver's pool. Returns it. */
+  adopt<Instance extends object>(instance: Instance): Instance {
+    const router = routerOf(this.manager.driver);
+    if (!router?.adopt) throw new TypeError('db.adopt: needs a driver on a pg or mysql2 pool.');
+    router.adopt(instance, this.manager);
+    return instance;
+  }
+
+  /**
+   * Returns a function that has one value for each transaction, made at its first use there, and `undefined`
+   * outside. A savepoint's rollback discards the values, since a cache may hold rows that are gone.
+   */
+  local<Value>(make: () => Value): () => Value | undefined {
+    checkType('db.local', 'its argument', make, 'function');
+    const get = (): Value | undefined => {
+      const root = contextForWork(this.manager.key)?.transaction.root;
+      if (!root) return undefined;
+      const locals = (root.locals ??= new Map());
+      if (!locals.has(get)) locals.set(get, make());
+      return locals.get(get) as Value;
+    };
+    return get;
+  }
+
+  /**
+   * Runs `hook` inside the transaction, before the outermost COMMIT, or never if this work is rolled back. If it
+   * throws, all rolls back. With no transaction it runs at once, and the promise is the hook's own.
+   */
+  beforeCommit(hook: () => unknown): Promise<void> {
+    return this.addHook('beforeCommit', hook);
   }
 
   /**
@@ -74,19 +113,7 @@ export class Transactions<Handle = unknown> {
    * no transaction it runs at once, and the promise is the hook's own; otherwise that fulfils at once.
    */
   afterCommit(hook: () => unknown): Promise<void> {
-    checkType('db.afterCommit', 'the hook', hook, 'function');
-    const { key } = this.manager;
-    const context = currentContext(key);
-    const transaction = context && ownerOfHooks(context);
-    if (transaction) {
-      // Its work is no part of the transaction, so there is nothing for it to announce.
-      const leftBehind = leftBehindFailure(currentScope());
-      if (leftBehind) throw leftBehind.error;
-      transaction.afterCommit.push(hook);
-      return Promise.resolve();
-    }
-    const runHook = (): unknown => started(hook());
-    return Promise.resolve(context ? runWithEntry(key, undefined, runHook) : runHook()).then(ignore);
+    return this.addHook('afterCommit', hook);
   }
 
   /**
@@ -113,6 +140,27 @@ export class Transactions<Handle = unknown> {
     return options.retries
       ? retrying(this.manager, options, options.retries)
       : new Block(this.manager, options);
+  }
+
+  private addHook(kind: 'beforeCommit' | 'afterCommit', hook: Hook): Promise<void> {
+    checkType(`db.${kind}`, 'the hook', hook, 'function');
+    const { key } = this.manager;
+    const context = currentContext(key);
+    const transaction = context && ownerOfHooks(context);
+    if (kind === 'beforeCommit' && context) {
+      if (!transaction?.isActive) throw context.transaction.lateWorkError();
+      // The hook's writes belong to this work, so a lock around it must last until they have committed.
+      transaction.connection.unit?.locks?.noteUse(currentScope());
+    }
+    if (transaction) {
+      // A body that a runner has left behind is no part of the transaction, so it may add nothing to that.
+      const leftBehind = leftBehindFailure(currentScope());
+      if (leftBehind) throw leftBehind.error;
+      transaction[kind].push(hook);
+      return Promise.resolve();
+    }
+    const runHook = (): unknown => started(hook());
+    return Promise.resolve(context ? runWithEntry(key, undefined, runHook) : runHook()).then(ignore);
   }
 }
 

@@ -1,7 +1,9 @@
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { within } from 'context-decorators';
 import { drizzleDriver } from 'context-decorators/drizzle';
+import { Transactions } from 'context-decorators/transactions';
 import { messagesOf, type Contract } from '../../transactions/contract/harness.js';
 import { driverContract, mysql, postgresql } from '../../transactions/contract/index.js';
 import { boom, fail, ignore, type Row } from '../../transactions/support/fixture.js';
@@ -11,7 +13,9 @@ import { mysqlPool, pgPool } from '../pools.js';
 /** @param name The package, or an alias of it. */
 export function drizzleOnPostgres(name: string) {
   const orm = jest.requireActual<typeof import('drizzle-orm')>(name);
-  const { pgTable, text } = jest.requireActual<typeof import('drizzle-orm/pg-core')>(`${name}/pg-core`);
+  const { pgTable, text, withReplicas } = jest.requireActual<typeof import('drizzle-orm/pg-core')>(
+    `${name}/pg-core`,
+  );
   const { drizzle } = jest.requireActual<typeof import('drizzle-orm/node-postgres')>(`${name}/node-postgres`);
   const { migrate } = jest.requireActual<typeof import('drizzle-orm/node-postgres/migrator')>(
     `${name}/node-postgres/migrator`,
@@ -55,6 +59,19 @@ export function drizzleOnPostgres(name: string) {
     },
     (contract) => {
       bothDatabases(contract, orm, migrate as never);
+      contract.scenario('withReplicas reads from the primary inside a transaction', async ({ observer }) => {
+        const [{ pool }, { pool: replica }] = [pgPool(observer.url, 1), pgPool(observer.url, 1)];
+        const db = new Transactions(
+          drizzleDriver(pool, (client) => withReplicas(make(client), [make(replica)])),
+        );
+        const both = db.current();
+        const read = async () => [await both.select().from(notes), await both.query.notes.findMany()];
+        const found = await within(db.transaction(), () => both.insert(notes).values({ id: 'a' }).then(read));
+        expect([found, replica.totalCount]).toEqual([[[{ id: 'a' }], [{ id: 'a' }]], 0]);
+        await read();
+        expect(replica.totalCount).toBe(1);
+        await Promise.all([pool.end(), replica.end()]);
+      });
       contract.scenario('deferrable reaches the server', async ({ db, query }) => {
         const config = { isolationLevel: 'serializable', accessMode: 'read only', deferrable: true } as const;
         const shown = await (db.current() as Db).transaction(
@@ -112,7 +129,7 @@ export function drizzleOnMysql(name: string) {
     },
     (contract) => {
       bothDatabases(contract, orm, migrate as never);
-      contract.scenario('an iterator works outside a transaction, and is refused in one', async (fixture) => {
+      contract.scenario('an iterator works outside a transaction and in one', async (fixture) => {
         const { db, tx, write } = fixture;
         const all = async (handle: Pick<Db, 'select'>) => {
           const found: unknown[] = [];
@@ -121,9 +138,9 @@ export function drizzleOnMysql(name: string) {
         };
         const handle = db.current() as Db;
         await write('a');
-        await expect(tx(() => all(handle))).rejects.toThrow('no connection of its own');
-        await expect(handle.transaction(all)).rejects.toThrow('no connection of its own');
         expect(await all(handle)).toEqual([{ id: 'a' }]);
+        expect(await tx(() => write('b').then(() => all(handle)))).toEqual([{ id: 'a' }, { id: 'b' }]);
+        expect(await handle.transaction(all)).toHaveLength(2);
       });
       contract.scenario('withConsistentSnapshot is refused', async ({ db }) => {
         const call = (db.current() as Db).transaction(fail, {

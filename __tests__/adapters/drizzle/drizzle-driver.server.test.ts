@@ -9,9 +9,9 @@ for (const name of isFullRun ? ['drizzle-orm', 'drizzle-orm-oldest'] : ['drizzle
   drizzleOnMysql(name);
 }
 
-test('it takes a pool, and a function that builds on the client that it is given', () => {
+test('it takes a pool, and a function that builds a Drizzle on that', () => {
   const pool = new Pool();
   expect(() => drizzleDriver(drizzle(pool) as never, () => drizzle(pool))).toThrow('a pg or mysql2 pool');
   expect(() => drizzleDriver(pool, {} as never)).toThrow('to be a function');
-  expect(() => drizzleDriver(pool, () => drizzle(pool))).toThrow('Write (client) => drizzle({ client })');
+  expect(() => drizzleDriver(pool, () => drizzle(new Pool()))).toThrow("isn't built on the driver's pool");
 });

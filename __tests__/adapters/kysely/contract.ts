@@ -1,3 +1,4 @@
+import { detached } from 'context-decorators';
 import { kyselyDriver } from 'context-decorators/kysely';
 import type { Kysely } from 'kysely';
 import { messagesOf, type Contract } from '../../transactions/contract/harness.js';
@@ -14,11 +15,12 @@ const insert = (handle: Db, id: string) => handle.insertInto('notes').values({ i
 
 /** @param name The package, or an alias of it. */
 export function kyselyContract(name: string, database: Subject<Db>['database']) {
-  const library = jest.requireActual<Library>(name);
-  const { Kysely, MysqlDialect, PostgresDialect, CamelCasePlugin } = library;
+  // From version 0.29 it is an ES module only.
+  let library: Library;
   const cursor = jest.requireActual<never>('pg-cursor');
 
-  function open(url: string, poolSize: number) {
+  async function open(url: string, poolSize: number) {
+    const { Kysely, MysqlDialect, PostgresDialect } = (library = (await import(name)) as Library);
     if (database.kind === 'mysql') {
       const { pool, isIdle } = mysqlPool(url, poolSize);
       return {
@@ -40,8 +42,8 @@ export function kyselyContract(name: string, database: Subject<Db>['database']) 
     `${name} on ${database.kind}`,
     {
       database,
-      connect(url, poolSize) {
-        const { driver, isIdle } = open(url, poolSize);
+      async connect(url, poolSize) {
+        const { driver, isIdle } = await open(url, poolSize);
         return {
           driver,
           insert,
@@ -53,7 +55,7 @@ export function kyselyContract(name: string, database: Subject<Db>['database']) 
       kept: {
         'the instance': (handle, id) => () => insert(handle, id),
         'a derived instance'(handle, id) {
-          const derived = handle.withPlugin(new CamelCasePlugin());
+          const derived = handle.withPlugin(new library.CamelCasePlugin());
           return () => insert(derived, id);
         },
         'a query builder'(handle, id) {
@@ -76,14 +78,14 @@ export function kyselyContract(name: string, database: Subject<Db>['database']) 
       ownTransactions<Db>(contract, (handle, body) =>
         handle.transaction().setIsolationLevel('serializable').execute(body),
       );
-      connections(contract, library);
-      if ('startTransaction' in Kysely.prototype) controlledTransactions(contract);
+      connections(contract, name === 'kysely-newest' ? `${name}/migration` : name);
+      if (name !== 'kysely-oldest') controlledTransactions(contract);
     },
   );
 }
 
-function connections({ scenario }: Contract, { Migrator }: Library) {
-  scenario('a stream works outside a transaction, and is refused in one', async ({ db, tx, write }) => {
+function connections({ scenario }: Contract, migrations: string) {
+  scenario('a stream works outside a transaction and in one', async ({ db, tx, write }) => {
     const all = async (handle = db.current() as Db) => {
       const found: unknown[] = [];
       for await (const note of handle.selectFrom('notes').selectAll().stream()) found.push(note);
@@ -91,12 +93,16 @@ function connections({ scenario }: Contract, { Migrator }: Library) {
     };
     await write('a');
     expect(await all()).toEqual([{ id: 'a' }]);
-    await expect(tx(all)).rejects.toThrow('takes no stream');
-    await expect((db.current() as Db).transaction().execute(all)).rejects.toThrow('takes no stream');
+    expect(await tx(() => write('b').then(() => all()))).toEqual([{ id: 'a' }, { id: 'b' }]);
+    expect(await (db.current() as Db).transaction().execute(all)).toHaveLength(2);
   });
 
-  scenario('the transaction of a derived instance is a savepoint too', async ({ db, tx, rows }) => {
-    const derived = (db.current() as Db).withoutPlugins().withTables<Tables>();
+  scenario('the transaction of a derived instance is ours too', async ({ db, tx, write, rows }) => {
+    const plain = (db.current() as Db).withoutPlugins().withTables<Tables>() as Db & { $pickTables?(): Db };
+    const derived = plain.$pickTables?.() ?? plain;
+    await expect(derived.transaction().execute(() => tx(() => write('inside')).then(fail))).rejects.toBe(
+      boom,
+    );
     await tx(async () => {
       await derived.transaction().execute((trx) => insert(trx, 'kept'));
       const failing = derived.transaction().execute((trx) => insert(trx, 'undone').then(fail));
@@ -105,11 +111,11 @@ function connections({ scenario }: Contract, { Migrator }: Library) {
     expect(await rows()).toEqual(['kept']);
   });
 
-  scenario('connection() keeps one session, and takes part in a transaction inside', async (fixture) => {
+  scenario('connection() keeps one session, which is refused in a transaction inside', async (fixture) => {
     const { db, library, tx, rows } = fixture;
     await (db.current() as Db).connection().execute(async (connection) => {
       await library.query(connection, 'CREATE TEMPORARY TABLE mine (id int)');
-      await expect(tx(() => insert(connection, 'undone').then(fail))).rejects.toBe(boom);
+      await expect(tx(() => insert(connection, 'refused'))).rejects.toThrow('taken outside the transaction');
       await library.query(connection, 'DROP TABLE mine');
     });
     expect(await rows()).toEqual([]);
@@ -119,7 +125,7 @@ function connections({ scenario }: Contract, { Migrator }: Library) {
     const { db, tx, rows } = fixture;
     const own = (body: (trx: Db) => Promise<unknown>) =>
       (db.current() as Db).connection().execute((connection) => connection.transaction().execute(body));
-    await expect(own((trx) => tx(() => insert(trx, 'undone')).then(fail))).rejects.toBe(boom);
+    await expect(own((trx) => insert(trx, 'undone').then(fail))).rejects.toBe(boom);
     await expect(tx(() => own((trx) => insert(trx, 'refused')))).rejects.toThrow("can't be sent");
     await own((trx) => insert(trx, 'kept'));
     expect(await rows()).toEqual(['kept']);
@@ -134,13 +140,25 @@ function connections({ scenario }: Contract, { Migrator }: Library) {
 
   scenario('a migration runs', async ({ db, query }) => {
     const up = (kysely: Db) => kysely.schema.createTable('migrated').addColumn('id', 'integer').execute();
+    const { Migrator } = (await import(migrations)) as Library;
     const provider = { getMigrations: async () => ({ first: { up } }) };
     const { error } = await new Migrator({ db: db.current() as Db, provider }).migrateToLatest();
     expect([error, await query('SELECT * FROM migrated')]).toEqual([undefined, []]);
   });
 }
 
-function controlledTransactions({ scenario }: Contract) {
+function controlledTransactions({ scenario, scenarioIf, is }: Contract) {
+  scenarioIf(is('mysql'))(
+    'its own transaction can read uncommitted, outside ours',
+    async ({ db, tx, write, has }) => {
+      const builder = (db.current() as Db).transaction().setIsolationLevel('read uncommitted');
+      await tx(async () => {
+        await write('dirty');
+        expect(await detached(() => builder.execute(() => has('dirty')))).toBe(true);
+      });
+    },
+  );
+
   const write = async (handle: unknown, id: string, end: 'commit' | 'rollback') => {
     const trx = await (handle as Db).startTransaction().execute();
     await insert(trx, id);

@@ -1,8 +1,9 @@
-import { detached, within } from 'context-decorators';
+import { ContextVar, detached, lock, within } from 'context-decorators';
 import { mongoDriver } from 'context-decorators/mongodb';
 import { TransactionEndedError, Transactions } from 'context-decorators/transactions';
 import * as latest from 'mongodb';
 import type { Collection, MongoClient } from 'mongodb';
+import { gate } from '../../support/gate.js';
 import { isFullRun } from '../../support/size.js';
 import { driverContract, mongodb, type Contract } from '../../transactions/contract/index.js';
 import { boom, fail, ignore } from '../../transactions/support/fixture.js';
@@ -145,7 +146,7 @@ function ownCases({ scenario }: Contract, library: typeof latest) {
 
   scenario('a collection that is older than the driver never writes outside', async ({ observer, rows }) => {
     const client = new library.MongoClient(observer.url);
-    const early = notesOf(client);
+    const [early, session] = [notesOf(client), client.startSession()];
     const db = new Transactions(mongoDriver(client));
     try {
       await within(db.transaction(), async () => {
@@ -153,13 +154,69 @@ function ownCases({ scenario }: Contract, library: typeof latest) {
         await expect(early.insertMany([{ _id: 'a' }])).rejects.toThrow(ESCAPES);
         const named = client.withSession((session) => early.insertOne({ _id: 'a' }, { session }));
         await expect(named).rejects.toThrow(ESCAPES);
+        await expect(early.insertOne({ _id: 'a' }, { session })).rejects.toThrow(ESCAPES);
+        expect(() => session.startTransaction()).toThrow('no savepoints');
         await notesOf(client).insertOne({ _id: 'b' });
         expect(await early.find().toArray()).toEqual([{ _id: 'b' }]);
+        await expect(early.find({}, { session }).toArray()).rejects.toThrow(ESCAPES);
       });
       expect(await rows()).toEqual(['b']);
     } finally {
       await client.close();
     }
+  });
+
+  scenario("a client's events carry no context, but a command's carry its caller's", async ({ observer }) => {
+    const client = new library.MongoClient(observer.url, {
+      monitorCommands: true,
+      heartbeatFrequencyMS: 500,
+    });
+    const request = new ContextVar<string>('request');
+    const seenAt = (event: 'connectionReady' | 'serverHeartbeatStarted' | 'commandSucceeded') =>
+      new Promise((resolve) => client.once(event, () => resolve(request.peek())));
+    mongoDriver(client);
+    const seen = [seenAt('connectionReady'), seenAt('serverHeartbeatStarted'), seenAt('commandSucceeded')];
+    try {
+      await within(request.provide('first'), () => notesOf(client).findOne());
+      expect(await Promise.all(seen)).toEqual([undefined, undefined, 'first']);
+    } finally {
+      await client.close();
+    }
+  });
+
+  test.each(['_initialize', 'explicit', 'snapshotEnabled', 'activeSessions'])(
+    'a client without %s is refused',
+    (member) => {
+      const client = new library.MongoClient('mongodb://127.0.0.1:1');
+      const [session, cursor] = [client.startSession({ explicit: false } as object), notesOf(client).find()];
+      for (const each of [session, cursor, Reflect.get(client, 's') as object]) {
+        if (member in each) Object.defineProperty(each, member, { value: undefined });
+      }
+      const aggregate = () => cursor;
+      Object.assign(client, { startSession: () => session, db: () => ({ aggregate }) });
+      expect(() => mongoDriver(client)).toThrow(`this version of mongodb has no ${member},`);
+    },
+  );
+
+  scenario('a seat is not booked twice from a snapshot that is older than its lock', async (fixture) => {
+    const { db, tx, write, rows } = fixture;
+    const notes = notesOf(clientOf(db));
+    const bookIfFree = async (name: string) => {
+      if ((await notes.countDocuments()) === 0) await write(name);
+    };
+    const haveRead = [gate(), gate()];
+    const late = ['ann', 'bob'].map((name, index) =>
+      tx(async () => {
+        // Any first operation takes the snapshot, a write too.
+        await (index === 0 ? notes.findOne() : notes.deleteOne({ _id: 'nobody' }));
+        haveRead[index].open();
+        await Promise.all(haveRead);
+        await within(lock('seat'), () => bookIfFree(name));
+      }),
+    );
+    await Promise.all(late.map((call) => expect(call).rejects.toThrow('snapshot')));
+    await Promise.all(['ann', 'bob'].map((name) => tx(() => within(lock('seat'), () => bookIfFree(name)))));
+    expect(await rows()).toHaveLength(1);
   });
 
   scenario('withTransaction joins ours, and its caught failure fails the whole', async (fixture) => {

@@ -1,4 +1,4 @@
-import { within } from 'context-decorators';
+import { deadline, DeadlineError, detached, within } from 'context-decorators';
 import { mongoDriver, mongooseDriver } from 'context-decorators/mongodb';
 import { Transactions } from 'context-decorators/transactions';
 import latest, { type ClientSession, type Connection, type Model } from 'mongoose';
@@ -73,7 +73,7 @@ for (const [name, library] of Object.entries(libraries)) {
   );
 }
 
-function ownCases({ scenario }: Contract, library: typeof latest) {
+function ownCases({ scenario, scenarioIf }: Contract, library: typeof latest) {
   const modelOf = (db: Transactions) => notesOf(db.current() as Connection);
   type Document = InstanceType<Model<Note>>;
   const stored = (db: Transactions) => modelOf(db).findById('a').lean();
@@ -141,6 +141,48 @@ function ownCases({ scenario }: Contract, library: typeof latest) {
     expect(await rows()).toEqual(['a']);
     await note.deleteOne();
     expect(await rows()).toEqual([]);
+  });
+
+  scenario("a schema's concerns give way to the transaction's", async ({ db, tx, rows }) => {
+    const options = { writeConcern: { w: 'majority', j: true }, readConcern: { level: 'majority' } } as const;
+    const schema = new library.Schema({ _id: String, text: String }, options);
+    const notes = (db.current() as Connection).model('Careful', schema, 'notes');
+    await notes.init();
+    await tx(async () => {
+      await notes.create({ _id: 'a' });
+      await notes.insertMany([{ _id: 'b' }, { _id: 'c' }]);
+      await notes.findOneAndUpdate({ _id: 'a' }, { text: 'new' });
+      await notes.findOneAndReplace({ _id: 'b' }, { text: 'new' });
+      await notes.findOneAndDelete({ _id: 'c' });
+      await notes.updateMany({}, { text: 'newer' });
+      await notes.bulkWrite([{ insertOne: { document: { _id: 'd' } } }]);
+      const reads = [notes.find(), notes.aggregate().match({}), notes.distinct('_id')];
+      for (const read of reads) expect(await read).toHaveLength(3);
+      expect([await notes.countDocuments(), await notes.exists({ _id: 'd' })]).toEqual([3, { _id: 'd' }]);
+    });
+    expect(await rows()).toEqual(['a', 'b', 'd']);
+  });
+
+  test('a Mongoose that lacks an unpublished member is refused', () => {
+    const connection = new library.Mongoose().connection;
+    const model = connection.model('Note', schemaOf(library));
+    Object.assign(model, { _middleware: undefined });
+    expect(() => mongooseDriver(connection)).toThrow('this version of Mongoose has no _middleware');
+  });
+
+  scenario('a query that detached is given runs outside', async ({ db, tx, rows }) => {
+    const upsert = () => modelOf(db).updateOne({ _id: 'a' }, { text: '' }, { upsert: true });
+    await expect(tx(() => detached(upsert).then(fail))).rejects.toBe(boom);
+    expect(await rows()).toEqual(['a']);
+  });
+
+  scenarioIf(isFullRun)('a deadline ends the wait for an operation', async ({ db, tx, write, rows }) => {
+    let isAnswered = false;
+    const timer = setTimeout(() => (isAnswered = true), 3000);
+    const slow = () => write('a').then(() => modelOf(db).find({ $where: 'sleep(3000) || true' }));
+    await expect(within(deadline(200), () => tx(slow))).rejects.toThrow(DeadlineError);
+    clearTimeout(timer);
+    expect([isAnswered, await rows()]).toEqual([false, []]);
   });
 
   scenario('aggregates and cursors see the transaction', async ({ db, tx, write }) => {

@@ -6,12 +6,11 @@ import { createRequire } from 'node:module';
 import os from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type * as current from 'context-decorators';
 import { lock, LockLostError, within, type Lease } from 'context-decorators';
 import { PostgresLocks } from 'context-decorators/postgres';
 import { Client, Pool, type PoolConfig } from 'pg';
 import { blockEventLoop } from '../../locking/contract-tools.js';
-import { releasedBundle } from '../../support/released.js';
+import { releasedClient } from '../../locking/contract-formats.js';
 import { bundle, root, runScript } from '../../support/scripts.js';
 import { afterThisFile, afterThisTest, closedAfterTest, shared } from '../../support/servers-cleanup.js';
 import { startProxy } from '../../support/servers-proxy.js';
@@ -329,7 +328,7 @@ describe('a wait', () => {
     const provider = newLocks({ connectionString: postgres.url.replace('postgres@', `${role}@`), Client });
     const other = await take(provider, 'other');
     const turn = waitFor(provider);
-    await eventually(() => statements.some((text) => text.endsWith('AS answer')));
+    await eventually(() => statements.some((text) => text.includes('AS answer')));
     await holder.release();
     await (await turn).release();
     await provider.holderOf('other');
@@ -498,10 +497,8 @@ describe('cost', () => {
     const turns = keys(200).map((key) => waitFor(provider, key));
     await eventually(() => statements.length > 15);
     await reaches(WAITERS, 2);
-    const polls = statements.filter((text) => text.includes('pg_try_advisory_lock'));
-    expect(new Set(polls.map((text) => text.split('pg_try_advisory_lock').length - 1))).toEqual(
-      new Set([198]),
-    );
+    const polls = statements.filter((text) => text.includes('AS answer'));
+    expect(new Set(polls.map((text) => text.split('AS answer').length - 1))).toEqual(new Set([198]));
     expect(await count(SESSIONS)).toBe(3);
     await releaseAll(held);
     await releaseAll(await Promise.all(turns));
@@ -512,9 +509,11 @@ describe('a process that polls', () => {
   type Turn = (body: () => Promise<void>) => Promise<unknown>;
 
   function releasedProcess(url: string): Turn {
-    const old = load(releasedBundle()) as typeof current & { PostgresLocks: typeof PostgresLocks };
-    const provider = new old.PostgresLocks(new Pool({ connectionString: url }));
-    return (body) => old.within(old.lock('key', { provider, timeoutMs: 20_000 }), body);
+    const client = releasedClient(1, url);
+    return async (body) => {
+      const hold = await client.acquire('key');
+      await body().finally(() => hold.release());
+    };
   }
 
   function newProcess(url: string, maxConnections?: number): Turn {
@@ -526,9 +525,9 @@ describe('a process that polls', () => {
   }
 
   test.each([
-    ['of version 0.1.0', 'three that queue', 'PostgreSQL', 3, releasedProcess],
-    ['of version 0.1.0', 'one that never rests', 'PostgreSQL', 1, releasedProcess],
-    ['of version 0.1.0', 'two that poll', 'PgBouncer', 2, releasedProcess],
+    ['of format 1', 'three that queue', 'PostgreSQL', 3, releasedProcess],
+    ['of format 1', 'one that never rests', 'PostgreSQL', 1, releasedProcess],
+    ['of format 1', 'two that poll', 'PgBouncer', 2, releasedProcess],
     ['with no connection to spare', 'three that queue', 'PostgreSQL', 3, (url: string) => newProcess(url, 0)],
   ] as const)('%s takes turns with %s, on %s', async (_kind, _rivals, server, rivals, newPoller) => {
     const processes = [

@@ -58,7 +58,7 @@ describe('the stored format', () => {
       `SELECT classid::bigint << 32 | objid::bigint AS id, objsubid, mode FROM ${LOCKS}`,
     );
     expect(held.rows).toEqual([{ id, objsubid: 1, mode: 'ExclusiveLock' }]);
-    expect([holder.token, await holder.finish()]).toEqual([undefined, 'ran']);
+    expect(await holder.finish()).toBe('ran');
 
     expect(await valueOf(`SELECT ${ID_IN_SQL}`, key)).toBe(id);
     await valueOf(`SELECT pg_advisory_lock(${ID_IN_SQL})`, key);
@@ -235,13 +235,15 @@ describe('faults', () => {
     });
   });
 
-  test('a crash loses the lock, a server that is down is unavailable, and one that is back serves again', async () => {
+  test('a crash loses the lock, a server that is down is unavailable, and one that is back serves again, with a higher token', async () => {
     const { provider } = newLocks();
     const holder = await holding('key', { provider });
     await postgres.kill();
     expect([(await holder.lost()).name, await holder.finish()]).toEqual(['LockLostError', 'LockLostError']);
     expect(await outcomeOf(isFree('key', provider))).toBe('LockUnavailableError');
     await postgres.restart();
-    expect(await attempt('key', { provider })).toBe('ran');
+    const next = await holding('key', { provider });
+    expect(next.token).toBeGreaterThan(holder.token);
+    expect(await next.finish()).toBe('ran');
   });
 });

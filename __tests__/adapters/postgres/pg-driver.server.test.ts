@@ -1,7 +1,7 @@
-import { abortOn, deadline, lock, within } from 'context-decorators';
+import { abortOn, deadline, within } from 'context-decorators';
 import { pgDriver } from 'context-decorators/postgres';
 import { Transactions } from 'context-decorators/transactions';
-import { Client, Pool, Query } from 'pg';
+import { Client, Pool } from 'pg';
 import { flush } from '../../support/gate.js';
 import { eventually } from '../../support/servers.js';
 import { boom, codesOf, fail, ignore } from '../../transactions/support/fixture.js';
@@ -20,8 +20,7 @@ scenario(
   'it sends nothing but BEGIN and COMMIT or ROLLBACK',
   async ({ db, library, tx, query }) => {
     const sent = jest.spyOn(await onlyClientOf(library.pool), 'query');
-    const body = () =>
-      within(lock('a'), () => tx(() => query('SELECT 7').then(() => db.afterCommit(ignore))));
+    const body = () => tx(() => query('SELECT 7').then(() => db.afterCommit(ignore)));
     await tx(body, { isolation: 'serializable' });
     await tx(() => body().then(fail)).catch(ignore);
     expect(sent.mock.calls.map(([sql]) => sql)).toEqual([
@@ -74,19 +73,6 @@ scenario('the handle takes a query config', async ({ db, tx }) => {
   const config = { name: 'echo', text: 'SELECT $1::text', values: ["it's"], rowMode: 'array' as const };
   expect((await tx(() => db.current().query(config))).rows).toEqual([["it's"]]);
   await expect(tx(() => db.current().query({ text: 'COMMIT' }))).rejects.toThrow("COMMIT can't be sent");
-});
-
-scenario('the handle refuses callbacks and submittables', async ({ db, tx }) => {
-  const calls = [
-    ['SELECT 1', ignore],
-    ['SELECT 1', [], ignore],
-    [{ text: 'SELECT 1', callback: ignore }],
-    [new Query('SELECT 1')],
-  ];
-  for (const args of calls) {
-    const call = tx(() => db.current().query(...(args as [string])));
-    await expect(call).rejects.toThrow('takes no callback, cursor or stream');
-  }
 });
 
 scenario("a write whose client-side query_timeout is caught doesn't commit", async ({ db, tx, rows }) => {

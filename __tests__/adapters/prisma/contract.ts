@@ -1,14 +1,18 @@
 import { prismaDriver } from 'context-decorators/prisma';
 import { driverContract, mysql, postgresql, sqlite } from '../../transactions/contract/index.js';
-import { generate, INSTALL_MS, prismaClient, sqliteFile } from './generated-client.js';
+import { generate, INSTALL_MS, poolFor, prismaClient, sqliteFile } from './generated-client.js';
 import type { Database, Prisma, Project } from './generated-client.js';
 import { prismaCases, type Hook } from './prisma-cases.js';
 
 const passesOn: Hook = async ({ args, query }) => await query(args);
 const extension = { query: { $allOperations: passesOn } };
 
-/** Runs the drivers' contract, and Prisma's own cases, on one version and one database. */
-export function prismaContract(project: Project, database: Database) {
+/**
+ * Runs the drivers' contract, and Prisma's own cases, on one version and one database.
+ *
+ * @param isOnPool Whether the adapter is given a pg pool, in place of settings for one of its own.
+ */
+export function prismaContract(project: Project, database: Database, isOnPool = false) {
   /** For each handle: the client that it was extended from, and one extended before there was a driver. */
   const relatives = new WeakMap<Prisma, Record<'base' | 'sibling', Prisma>>();
   const relativesOf = (handle: Prisma) => relatives.get(handle) as Record<'base' | 'sibling', Prisma>;
@@ -16,12 +20,13 @@ export function prismaContract(project: Project, database: Database) {
 
   beforeAll(() => generate(project, database), INSTALL_MS);
   driverContract<Prisma>(
-    `Prisma ${project} on ${database}`,
+    `Prisma ${project} on ${isOnPool ? 'a pg pool' : database}`,
     {
       database: { postgresql, mysql, sqlite: sqlite(() => sqliteFile(project)) }[database],
-      lacks: ['cancel'],
+      lacks: isOnPool ? [] : ['cancel'],
       async connect(url, poolSize) {
-        const base = await prismaClient(project, database, url, { poolSize });
+        const pool = isOnPool ? poolFor(project, url, poolSize) : undefined;
+        const base = await prismaClient(project, database, url, { poolSize, pool });
         const [client, sibling] = [base.$extends(extension), base.$extends(extension)];
         relatives.set(client, { base, sibling });
         return {
@@ -31,7 +36,7 @@ export function prismaContract(project: Project, database: Database) {
             /\b(SELECT|SHOW)\b/.test(sql)
               ? handle.$queryRawUnsafe(sql)
               : handle.$executeRawUnsafe(sql).then(() => []),
-          close: () => base.$disconnect(),
+          close: () => base.$disconnect().then(() => pool?.end()),
         };
       },
       kept: {
@@ -62,6 +67,6 @@ export function prismaContract(project: Project, database: Database) {
       },
       ownTransaction: (handle, body) => handle.$transaction(body),
     },
-    (contract) => prismaCases(contract, project, database),
+    (contract) => prismaCases(contract, project, database, isOnPool),
   );
 }

@@ -5,6 +5,7 @@ import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
+import type { Pool } from 'pg';
 
 export type Database = 'postgresql' | 'mysql' | 'sqlite';
 /** A folder in ./projects. With `+library` it runs the Rust engine, as WebAssembly, since the native one is a download. */
@@ -18,12 +19,14 @@ export interface Model {
   createMany(args: { data: Row[] }): Query<{ count: number }>;
   update(args: { where: Row; data: Row }): Query<Row>;
   findUnique(args: { where: Row }): Query<Row | null> & { posts(): Query<Row[] | null> };
+  findMany(): Query<Row[]>;
   count(): Query<number>;
 }
 
 /** As much of the client of schema.prisma as tests use. */
 export interface Prisma extends Record<'note' | 'account' | 'author' | 'post', Model> {
   $executeRaw(parts: TemplateStringsArray, ...values: unknown[]): Query<number>;
+  $queryRaw(parts: TemplateStringsArray, ...values: unknown[]): Query<Row[]>;
   $executeRawUnsafe(sql: string): Query<number>;
   $queryRawUnsafe(sql: string): Query<Row[]>;
   $transaction<R>(body: (tx: Prisma) => Promise<R>, options?: Row): Promise<R>;
@@ -53,15 +56,31 @@ export function requireFrom(project: Project, name: string): unknown {
   return createRequire(join(__dirname, 'projects', project.split('+')[0], 'package.json'))(name);
 }
 
-type Class<T> = new (options: unknown) => T;
+type Class<T> = new (...options: unknown[]) => T;
 
-function adapterFor(project: Project, database: Database, url: string, poolSize: number, pg?: Row) {
+/** Prisma's adapter takes a pool only from its own copy of pg. */
+export function poolFor(project: Project, connectionString: string, max = 4) {
+  return new (requireFrom(project, 'pg') as { Pool: Class<Pool> }).Pool({ connectionString, max });
+}
+
+interface ClientOptions extends Row {
+  poolSize?: number;
+  /** Settings for the adapter's own pool, or a pool to use instead. */
+  pg?: Row;
+  pool?: Pool;
+  /** The pg adapter's own option. */
+  schema?: string;
+}
+
+function adapterFor(project: Project, database: Database, url: string, options: ClientOptions) {
+  const { poolSize = 4, pg, pool, schema } = options;
   const name = { postgresql: 'pg', mysql: 'mariadb', sqlite: 'libsql' }[database];
   const [Adapter] = Object.values(
     requireFrom(project, `@prisma/adapter-${name}`) as Record<string, Class<object>>,
   );
   if (database === 'sqlite') return new Adapter({ url });
-  if (database === 'postgresql') return new Adapter({ connectionString: url, max: poolSize, ...pg });
+  if (database === 'postgresql')
+    return new Adapter(pool ?? { connectionString: url, max: poolSize, ...pg }, { schema });
   const { hostname: host, port, username: user, pathname } = new URL(url);
   return new Adapter({
     host,
@@ -77,15 +96,24 @@ export async function prismaClient(
   project: Project,
   database: Database,
   url: string,
-  { poolSize = 4, pg, ...options }: { poolSize?: number; pg?: Row } & Row = {},
+  options: ClientOptions = {},
 ) {
+  return new (await prismaService(project, database))(url, options);
+}
+
+/** A new subclass of the generated client, as a Nest application has. */
+export async function prismaService(project: Project, database: Database) {
   const folder = await generate(project, database);
   const isRust = project.endsWith('+library');
   const { PrismaClient } = requireFrom(project, join(folder, isRust ? 'wasm.js' : 'index.js')) as {
     PrismaClient: Class<Prisma>;
   };
-  const adapter = adapterFor(project, database, url, poolSize, pg);
-  return new PrismaClient({ adapter, ...(isRust && loadingEngineFrom(folder)), ...options });
+  return class PrismaService extends PrismaClient {
+    constructor(url: string, { poolSize, pg, pool, schema, ...options }: ClientOptions = {}) {
+      const adapter = adapterFor(project, database, url, { poolSize, pg, pool, schema });
+      super({ adapter, ...(isRust && loadingEngineFrom(folder)), ...options });
+    }
+  };
 }
 
 /** The generated code leaves it to a bundler to load the engine. */

@@ -9,6 +9,7 @@ if (isFullRun) {
     return ms === 2 ** 31 - 1 ? timer.unref() : timer;
   }, setTimeout);
 
+  prismaContract('6-oldest', 'postgresql', true);
   for (const database of ['postgresql', 'mysql', 'sqlite'] as const) {
     prismaContract('6-oldest', database);
     prismaContract('6-newest', database);

@@ -37,6 +37,19 @@ describe.each(['ioredis cluster', 'node-redis cluster'] as const)('%s', (client)
     },
   );
 
+  test.each(sized(['', '{'], ['', 'shop/', '{', '{shop}', '}{}']))(
+    "the set of any key's shares is on the key's node, under the keyPrefix %p",
+    async (keyPrefix) => {
+      const provider = await openProvider(client, cluster.url, { keyPrefix });
+      const keys = [...ODD_KEYS, '{a}', '{b}', '{c}', '}', '{', 'a}b{c', '{}{a}'];
+      for (const share of [{ mode: 'read' }, { mode: 'limit', permits: 2 }] as const) {
+        const leases = await Promise.all([...keys, ...keys].map((key) => take(provider, key, share)));
+        await Promise.all(leases.map((lease) => lease.release()));
+      }
+      expect(await keysByNode()).toEqual(['', '', '']);
+    },
+  );
+
   test('a dead waiter keeps the key only until its place goes stale', async () => {
     const options = { ttlMs: 600_000, timing: { checkMs: 100 } };
     const [node] = cluster.nodes;

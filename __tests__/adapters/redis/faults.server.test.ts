@@ -130,14 +130,12 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     await eventually(async () => (await keyCount()) === 0);
   });
 
-  test('a lost reply to a release is reported, and the key is free', async () => {
+  test('a lost reply to a release is reported, the result stands, and the key is free', async () => {
     const { network, provider } = await behindProxy({ ttlMs: 600_000 });
     const reported: unknown[] = [];
     const holder = await holding('key', { provider, onReleaseError: (_error, key) => reported.push(key) });
     network.loseNextReply();
-    // The release that ioredis sends again finds no key, just as it would after a restart.
-    const expected = client === 'ioredis' ? ['LockLostError', []] : ['ran', ['key']];
-    expect([await holder.finish(), reported]).toEqual(expected);
+    expect([await holder.finish(), reported]).toEqual(['ran', ['key']]);
     expect(await isFree('key', provider)).toBe(true);
   });
 

@@ -26,12 +26,12 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   const newProvider = (options?: Options) => openProvider(client, redis.url, options);
 
   describe('the stored format', () => {
-    test("a lock is the one string `lock:<key>`, which holds a UUID and expires; its token is Redis's clock", async () => {
+    test("a lock is the one string `lock:<key>`, which holds a UUID and a name, and expires; its token is Redis's clock", async () => {
       const before = await serverMicroseconds();
       const holder = await holding('account:{7} é', { provider: await newProvider() });
       expect(await redis.cli('--raw', 'keys', '*')).toBe('lock:account:{7} é');
       expect(await redis.cli('get', 'lock:account:{7} é')).toMatch(
-        /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/,
+        /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12} [\w.-]*:\d+$/,
       );
       const ttlMs = Number(await redis.cli('pttl', 'lock:account:{7} é'));
       expect(ttlMs).toBeGreaterThan(5000);

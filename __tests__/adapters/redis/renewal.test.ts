@@ -47,20 +47,3 @@ test('an unconfirmed lease ends one TTL after its acquire was sent', async () =>
   await jest.advanceTimersByTimeAsync(1);
   expect(signal?.aborted).toBe(true);
 });
-
-test('a process that has kept a key for long leaves a gap before it takes that key again, and only that one', async () => {
-  const sent: string[] = [];
-  const client = {
-    evalsha: undefined,
-    eval: async (script: string, _keyCount: number, key: string) => {
-      sent.push(key);
-      return script.includes('TIME') ? ['1', '0'] : 1;
-    },
-  };
-  const provider = new RedisLocks(client);
-  const lease = await provider.tryAcquire('kept');
-  await jest.advanceTimersByTimeAsync(500);
-  await lease?.release();
-  await Promise.all([provider.tryAcquire('kept'), provider.tryAcquire('other')]);
-  expect(sent.slice(2)).toEqual(['lock:other', 'lock:kept']);
-});

@@ -1,4 +1,4 @@
-import type { Lease } from 'context-decorators';
+import type { Lease, Share } from 'context-decorators';
 import type { RedisLocks } from 'context-decorators/redis';
 import { Redis } from 'ioredis';
 import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
@@ -8,7 +8,7 @@ import { eventually, startRedis, type RedisServer } from '../../support/servers.
 export type Options = ClientOptions & ConstructorParameters<typeof RedisLocks>[1];
 
 /** A waiter with these settings gets its key only by a message, since no check of its own comes in time. */
-export const ONLY_WOKEN = { ttlMs: 600_000, timing: { checkMs: 200_000, gapEveryMs: 1e12 } };
+export const ONLY_WOKEN = { ttlMs: 600_000, timing: { checkMs: 200_000 } };
 
 /** For a test that waits for the limit on a command. */
 export const IMPATIENT = { ttlMs: 600_000, timing: { commandMs: 400 } };
@@ -31,16 +31,18 @@ export async function openProvider(client: ClientName, url: string, options: Opt
   return closedAfterTest((await closedAfterTest(connect(client, url, options))).provider as RedisLocks);
 }
 
-export async function take(provider: RedisLocks, key = 'key') {
-  const lease = await provider.tryAcquire(key);
+export async function take(provider: RedisLocks, key = 'key', share?: Share) {
+  const lease = await (share ? provider.tryAcquireShared(key, share) : provider.tryAcquire(key));
   if (!lease) throw new Error(`${key} is busy.`);
   return releasedAfterTest(lease);
 }
 
 /** Starts to wait for a key. The wait, or the lease that it gives, ends with the test. */
-export function waitFor(provider: RedisLocks, key = 'key') {
+export function waitFor(provider: RedisLocks, key = 'key', share?: Share) {
   const controller = new AbortController();
-  const lease = provider.acquire(key, { signal: controller.signal }).then(releasedAfterTest);
+  const lease = (
+    share ? provider.acquireShared(key, share, controller) : provider.acquire(key, controller)
+  ).then(releasedAfterTest);
   lease.catch(() => undefined);
   afterThisTest(() => controller.abort());
   return { lease, giveUp: () => controller.abort(new Error('gave up')) };

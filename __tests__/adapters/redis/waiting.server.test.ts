@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { RedisLocks } from 'context-decorators/redis';
 import { createClientPool } from 'redis';
 import { root, runScript } from '../../support/scripts.js';
-import { afterThisTest, closedAfterTest } from '../../support/servers-cleanup.js';
+import { closedAfterTest } from '../../support/servers-cleanup.js';
 import { startProxy } from '../../support/servers-proxy.js';
 import { eventually, type RedisServer } from '../../support/servers.js';
 import {
@@ -54,7 +54,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     const [holder, waiter] = await lines();
     const [id, channel, ttlMs] = waiter.split(' ');
     expect(waiter).toMatch(/^[\da-f-]{36} [\da-f-]{36} \d+ \d+ \d{13} \S+$/);
-    expect([holder.length, ttlMs]).toEqual([36, '600000']);
+    expect([holder.slice(37), ttlMs]).toEqual([NAME, '600000']);
     expect(await redis.cli('keys', '*')).toBe('lock:key');
     expect(await redis.cli('pubsub', 'channels')).toBe(`lock-waiter:${channel}`);
 
@@ -92,17 +92,6 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     await (await waiters[1].lease).release();
     network.letThrough();
     await expect(waiters[0].lease).rejects.toThrow('gave up');
-    await untilEmpty();
-  });
-
-  test('a place that comes back after its waiter has left is given up again', async () => {
-    const { held, waiters } = await queueUp(await newProvider(), await newProvider());
-    const withBoth = (await lines()).join('\n');
-    waiters[0].giveUp();
-    await untilQueued(1);
-    await redis.cli('set', 'lock:key', withBoth, 'keepttl');
-    await held.release();
-    await (await waiters[1].lease).release();
     await untilEmpty();
   });
 
@@ -146,7 +135,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
     const { waiters } = await queueUp(await newProvider(QUICK_CHECKS));
     const id = (await lines())[1].split(' ')[0];
     // A hand-over without its message.
-    await redis.cli('set', 'lock:key', id, 'px', '5000');
+    await redis.cli('set', 'lock:key', `${id} ${NAME}`, 'px', '5000');
     await waiters[0].lease;
     expect(Number(await redis.cli('pttl', 'lock:key'))).toBeGreaterThan(500_000);
     await eventually(async () => (await subscribers()) === 0);
@@ -195,7 +184,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
   });
 
   test.each([
-    ['version 0.1.0', '3f2b8c1e-7d4a-4e6b-9c1d-5a8e2f7b4c90'],
+    ['a process of format 1', '3f2b8c1e-7d4a-4e6b-9c1d-5a8e2f7b4c90'],
     ['another program', 'someone\nelse'],
   ])('a key that %s holds is polled, and its value is left alone', async (_who, value) => {
     await redis.cli('set', 'lock:key', value, 'px', '600000');
@@ -225,6 +214,13 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
       expect(await second.holderOf('key')).toContain(`process ${process.pid}`);
       await held.release();
       await (await waiter.lease).releaseAfter?.(1);
+      for (const key of ['key', '}']) {
+        const read = { mode: 'read' } as const;
+        const readers = [await waitFor(first, key, read).lease, await take(second, key, read)];
+        await readers[0].confirm?.();
+        expect(await first.holderOf(key)).toContain(`process ${process.pid}`);
+        for (const reader of readers) await reader.release();
+      }
       await untilEmpty();
     });
 
@@ -245,7 +241,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
       },
     );
 
-    test('polls with only the commands that version 0.1.0 needed', async () => {
+    test('polls with only the commands that a free key needs', async () => {
       const provider = await providerWith('~lock:* +eval +get +set +del +pexpire +time');
       const held = await take(provider);
       const waiter = waitFor(provider);
@@ -264,7 +260,7 @@ describe.each(['ioredis', 'node-redis'] as const)('%s', (client) => {
       const keys = Array.from({ length: 200 }, (_, i) => `key${i}`);
       const held = await Promise.all(keys.map((key) => take(holder, key)));
       const waiters = keys.map((key) => waitFor(provider, key));
-      await untilListening(redis, 1, 'lock:key199');
+      for (const key of keys) await untilListening(redis, 1, `lock:${key}`);
       await redis.cli('config', 'resetstat');
       await sleep(50);
       expect([await connections(), await callsOf(redis, 'eval')]).toEqual([3, 0]);
@@ -332,18 +328,18 @@ test('polling 200 keys sends a few hundred commands a second', async () => {
   expect((await callsOf(redis, 'eval')) / ((performance.now() - startedAt) / 1000)).toBeLessThan(700);
 });
 
-test('a holder has its name in the lock after a wait or a renewal, as one word', async () => {
+test('a holder has its name in the lock, as one word, and renews while Redis is out of memory', async () => {
   const hostname = jest.spyOn(os, 'hostname').mockReturnValue('web 1:\n');
   const provider = await openProvider('ioredis', redis.url, ONLY_WOKEN).finally(() => hostname.mockRestore());
   const other = await openProvider('ioredis', redis.url, ONLY_WOKEN);
   const held = await take(provider);
   const waiter = waitFor(other);
   await untilListening(redis, 1);
-  const [id, ...queue] = await lines();
+  const [holder, ...queue] = await lines();
   await redis.cli('config', 'set', 'maxmemory', '1');
   await held.confirm?.();
   await held.confirm?.();
-  expect(await lines()).toEqual([`${id} web_1__:${process.pid}`, ...queue]);
+  expect(await lines()).toEqual([`${holder.slice(0, 36)} web_1__:${process.pid}`, ...queue]);
   expect(await other.holderOf('key')).toBe(`web_1__, process ${process.pid}`);
   await held.release();
   const lease = await waiter.lease;
@@ -352,96 +348,10 @@ test('a holder has its name in the lock after a wait or a renewal, as one word',
   expect(await redis.cli('dbsize')).toBe('0');
 });
 
-test('a named holder with no queue releases with one command', async () => {
+test('a holder with no queue releases with one command', async () => {
   const held = await take(await openProvider('ioredis', redis.url));
   await held.confirm?.();
   await redis.cli('config', 'resetstat');
   await held.release();
   expect([await callsOf(redis, 'eval'), await redis.cli('dbsize')]).toEqual([1, '0']);
-});
-
-test("the docs' command finds a holder that has no name yet, as holderOf does", async () => {
-  const provider = await openProvider('ioredis', redis.url, ONLY_WOKEN);
-  await take(provider, 'report');
-  const script = String(/redis-cli EVAL '(.*?)' 1 lock:report/s.exec(reference)?.[1]);
-  const holder = await provider.holderOf('report');
-  expect(holder).toMatch(new RegExp(`^\\d+(\\.\\d+){3}, process ${process.pid}$`));
-  expect(await redis.cli('eval', script, '1', 'lock:report')).toBe(holder);
-});
-
-describe('the gap for processes of version 0.1.0', () => {
-  /** A lease that was handed over and is due to leave a gap, with two waiters behind it. */
-  async function beforeGap(whileHeld?: () => Promise<unknown>) {
-    const open = () => openProvider('ioredis', redis.url, ONLY_WOKEN);
-    const network = await closedAfterTest(startProxy(redis));
-    const timing = { ...ONLY_WOKEN.timing, gapEveryMs: 1 };
-    const lease = await waitFor(
-      await openProvider('ioredis', network.url, { ...ONLY_WOKEN, timing, maxConnections: 0 }),
-    ).lease;
-    const waiters = [];
-    for (const count of [1, 2]) {
-      waiters.push(waitFor(await open()));
-      await untilListening(redis, count);
-    }
-    await whileHeld?.();
-    network.holdBack('replies');
-    const releasing = lease.release();
-    await untilEmpty();
-    return { waiters, newcomer: await open(), endGap: () => (network.letThrough(), releasing) };
-  }
-
-  test('it comes however short the turns are', async () => {
-    const open = () => openProvider('ioredis', redis.url, { ttlMs: 600_000, timing: { gapEveryMs: 50 } });
-    const [old, ...providers] = [await open(), await open(), await open(), await open(), await open()];
-    // Each holder passes the key on at once, so its own clock sees no time pass.
-    const clock = jest.spyOn(performance, 'now').mockReturnValue(performance.now());
-    afterThisTest(() => clock.mockRestore());
-    const controller = new AbortController();
-    let turns = 0;
-    const loops = providers.map(async (provider) => {
-      for (; ; turns++) await (await provider.acquire('key', controller)).release();
-    });
-    afterThisTest(() => (controller.abort(), Promise.allSettled(loops)));
-    await eventually(() => turns > 20);
-    await eventually(async () => (await old.holderOf('key')) === undefined);
-  });
-
-  test('if nobody uses it, the queue goes on in its order', async () => {
-    const { waiters, endGap } = await beforeGap();
-    await endGap();
-    await (await waiters[0].lease).release();
-    await waiters[1].lease;
-  });
-
-  test('if a newcomer takes the key, the queue is put behind it', async () => {
-    const { waiters, newcomer, endGap } = await beforeGap();
-    const lease = await take(newcomer);
-    await endGap();
-    expect(await listeningWaiters(redis)).toHaveLength(2);
-    await lease.release();
-    await (await waiters[0].lease).release();
-    await waiters[1].lease;
-  });
-
-  test("a waiter that polls, and has had its turn in the gap, isn't put back in the queue", async () => {
-    const provider = await openProvider('ioredis', redis.url, { ...ONLY_WOKEN, maxConnections: 0 });
-    let turn: Promise<unknown> | undefined;
-    const { waiters, endGap } = await beforeGap(() => {
-      turn = waitFor(provider).lease.then((lease) => lease.release());
-      return untilQueued(3);
-    });
-    await turn;
-    await endGap();
-    for (const { lease } of waiters) await (await lease).release();
-    expect(await redis.cli('dbsize')).toBe('0');
-  });
-
-  test('if an old process takes the key, the waiters are woken to poll', async () => {
-    const { waiters, endGap } = await beforeGap();
-    await redis.cli('set', 'lock:key', 'old');
-    await endGap();
-    expect(await redis.cli('getdel', 'lock:key')).toBe('old');
-    await Promise.all(waiters.map(async ({ lease }) => (await lease).release()));
-    await untilEmpty();
-  });
 });

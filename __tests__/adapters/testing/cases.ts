@@ -1,6 +1,6 @@
 /** What a sandbox does with every driver. */
 import { deadline, DeadlineError, detached, within } from 'context-decorators';
-import { TransactionRolledBackError } from 'context-decorators/transactions';
+import { TransactionRolledBackError, Transactions } from 'context-decorators/transactions';
 import { flush, gate } from '../../support/gate.js';
 import { DUPLICATE, messagesOf } from '../../transactions/contract/harness.js';
 import { boom, fail, failureOf, ignore } from '../../transactions/support/fixture.js';
@@ -29,6 +29,25 @@ export function likeADatabase({ subject, kind, scenario, scenarioIf }: Suite) {
     ]);
     expect(log).toEqual(['plain false', 'a true', 'b true', 'c true']);
   });
+
+  scenario(
+    'afterBegin, beforeCommit and local belong to each transaction',
+    async ({ box, library, seen }) => {
+      let count = 0;
+      const db = new Transactions(box.driver, {
+        afterBegin: (handle) => library.insert(handle, `${++count} began`),
+      });
+      const local = db.local(() => count);
+      const call = (end: () => unknown) =>
+        within(db.transaction(), () =>
+          db.beforeCommit(() => library.insert(db.current(), `${String(local())} ends`).then(end)),
+        );
+      await call(ignore);
+      await expect(call(fail)).rejects.toBe(boom);
+      await call(ignore);
+      expect([local(), await seen()]).toEqual([undefined, ['1 began', '1 ends', '3 began', '3 ends']]);
+    },
+  );
 
   scenario('a failed plain statement harms nothing', async ({ write, seen }) => {
     await write('a');

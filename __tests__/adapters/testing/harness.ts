@@ -50,7 +50,7 @@ export function suiteOf(subject: Subject<unknown>) {
 
 type Fixture = ReturnType<typeof fixtureFor>;
 
-function fixtureFor(client: Client<unknown>, observer: Observer, { maxWaitMs = 30_000 }: Settings) {
+function fixtureFor(client: Client<unknown>, observer: Observer, { maxWaitMs = 10_000 }: Settings) {
   const box = sandbox(client.driver, { maxWaitMs });
   const { rows: committed, ...fixture } = fixtureOf(
     {

@@ -127,11 +127,11 @@ describe('on TypeORM', () => {
         {
           provide: Transactions,
           inject: [DataSource],
-          useFactory: (source: DataSource) => new Transactions(typeormDriver(source, { ambient: true })),
+          useFactory: (source: DataSource) => new Transactions(typeormDriver(source)),
         },
       ],
     });
-    box = sandbox(typeormDriver(app.get(DataSource), { ambient: true }));
+    box = sandbox(typeormDriver(app.get(DataSource)));
   });
   overHttp();
 });

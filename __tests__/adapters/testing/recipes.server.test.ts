@@ -1,13 +1,11 @@
-/** The docs' recipes for other libraries. Two of their drivers have no plain handle. */
+/** Libraries that are joined to a `Transactions` once it exists. The driver for postgres.js has no plain handle. */
 import { within } from 'context-decorators';
 import { pgDriver } from 'context-decorators/postgres';
 import { sandbox } from 'context-decorators/testing';
 import { Transactions, type Driver } from 'context-decorators/transactions';
 import { Pool } from 'pg';
 import { QueryTypes, Sequelize } from 'sequelize';
-import { knexOn } from '../../../examples/drivers/knex.js';
 import { joinSql, postgresJsDriver } from '../../../examples/drivers/postgres-js.js';
-import { joinSequelize, sequelizeDriver } from '../../../examples/drivers/sequelize.js';
 import { afterThisTest } from '../../support/servers-cleanup.js';
 import { postgresql, type Observer } from '../../transactions/support/databases.js';
 import { boom, fail, type Row } from '../../transactions/support/fixture.js';
@@ -40,20 +38,11 @@ async function runsTwoTests<Handle>(
   expect(await database.observe('SELECT id FROM notes')).toEqual([]);
 }
 
-test('Knex', async () => {
+test('Sequelize', async () => {
   const pool = new Pool({ connectionString: database.url });
   afterThisTest(() => pool.end());
   await runsTwoTests(pgDriver(pool), (db) => {
-    const knex = knexOn(db, pool);
-    return async (sql) => (await knex.raw<{ rows: Row[] }>(sql)).rows;
-  });
-});
-
-test('Sequelize', async () => {
-  const sequelize = new Sequelize(database.url, { logging: false });
-  afterThisTest(() => sequelize.close());
-  await runsTwoTests(sequelizeDriver(sequelize), (db) => {
-    joinSequelize(db, sequelize);
+    const sequelize = db.adopt(new Sequelize(database.url, { logging: false }));
     return (sql) => sequelize.query<Row>(sql, { type: QueryTypes.SELECT });
   });
 });

@@ -1,6 +1,10 @@
+import { pipeline } from 'node:stream/promises';
 import { detached, within } from 'context-decorators';
 import type { MysqlHandle } from 'context-decorators/mysql';
 import { Transactions } from 'context-decorators/transactions';
+import type { Pool } from 'pg';
+import { from as copyFrom } from 'pg-copy-streams';
+import QueryStream from 'pg-query-stream';
 import type { EntityManager } from 'typeorm';
 import { gate } from '../../support/gate.js';
 import { eventually } from '../../support/servers.js';
@@ -12,7 +16,17 @@ import type { Prisma, Project } from '../prisma/generated-client.js';
 import { Account, Note, typeormOn } from '../typeorm/subjects.server.js';
 import { likeADatabase, nothingForGood } from './cases.js';
 import { suiteOf, type Suite } from './harness.js';
-import { drizzles, kyselys, mysql2, pg, pglite, prismaOn, releasedKysely } from './subjects.server.js';
+import {
+  drizzles,
+  kyselys,
+  knexOnPg,
+  mysql2,
+  ownDriver,
+  pg,
+  pglite,
+  prismaOn,
+  releasedKysely,
+} from './subjects.server.js';
 
 function inSandbox<Handle>(name: string, subject: Subject<Handle>, more?: (suite: Suite) => void) {
   describe(`${name} on ${subject.database.kind}`, () => {
@@ -51,25 +65,74 @@ inSandbox('pg', pg, ({ scenario }) => {
     expect(await seen()).toEqual([]);
   });
 
+  scenario("a transaction's handle is refused after its end", async ({ db, library, tx }) => {
+    const ended = await tx(() => ({ handle: db.current() }));
+    expect(await messagesOf(library.insert(ended.handle, 'late'))).toContain('outlived its transaction');
+  });
+
+  scenario('the bare pool joins, and its late work stays in the sandbox', async (fixture) => {
+    const { db, library, tx, seen } = fixture;
+    const [pool, committed] = [db.current(), gate()];
+    await failureOf(tx(() => library.insert(pool, 'undone').then(fail)));
+    const { late } = await tx(() => ({ late: committed.then(() => library.insert(pool, 'late')) }));
+    committed.open();
+    await late;
+    expect(await seen()).toEqual(['late']);
+  });
+
+  scenario('a borrowed connection begins, commits and rolls back', async ({ db, tx, seen }) => {
+    const pool = db.current() as Pool;
+    const borrow = async (id: string, end: string) => {
+      const client = await pool.connect();
+      const statements = [
+        `INSERT INTO notes VALUES ('${id} first')`,
+        'BEGIN',
+        `INSERT INTO notes VALUES ('${id}')`,
+      ];
+      for (const sql of [...statements, end]) await client.query(sql);
+      client.release();
+    };
+    await Promise.all([borrow('a', 'COMMIT'), borrow('b', 'ROLLBACK'), borrow('c', 'SELECT 1')]);
+    await failureOf(tx(() => borrow('undone', 'COMMIT').then(fail)));
+    expect(await seen()).toEqual(['a', 'a first', 'b first', 'c first']);
+  });
+
+  scenario('a stream and COPY work, outside a transaction too', async ({ db, tx, write, seen }) => {
+    const pool = db.current() as Pool;
+    const copyAndRead = async (id: string) => {
+      const client = await pool.connect();
+      await pipeline([`${id}\n`], client.query(copyFrom('COPY notes FROM STDIN')));
+      const rows = client.query(new QueryStream('SELECT id FROM notes', [], { batchSize: 1 }));
+      for await (const row of rows) await write(`${id} saw ${(row as { id: string }).id}`);
+      client.release();
+    };
+    await copyAndRead('a');
+    await tx(() => copyAndRead('b'));
+    expect(await seen()).toEqual(['a', 'a saw a', 'b', 'b saw a', 'b saw a saw a', 'b saw b']);
+  });
+
+  scenario("afterBegin's local setting ends with each transaction", async ({ box, query }) => {
+    const tenant = async () =>
+      (await query("SELECT coalesce(current_setting('app.tenant', true), '') AS name"))[0].name;
+    const afterBegin = (handle: unknown) =>
+      (handle as Pool).query("SELECT set_config('app.tenant', $1, true)", ['ann']);
+    const ann = new Transactions(box.driver, { afterBegin });
+    expect([await within(ann.transaction(), tenant), await tenant()]).toEqual(['ann', '']);
+  });
+
   scenario(
-    "a transaction's handle is refused after its end, and the plain one is no part of it",
-    async (fixture) => {
-      const { db, library, tx, write, seen } = fixture;
-      const plain = db.current();
-      const ended = await tx(() => ({ handle: db.current() }));
-      expect(await messagesOf(library.insert(ended.handle, 'late'))).toContain('outlived its transaction');
-      await tx(() => write('a').then(() => failureOf(library.insert(plain, 'a'))));
-      expect(await seen()).toEqual(['a']);
+    "a 'new' call's local setting doesn't reach its caller",
+    async ({ db, tx, independent, query }) => {
+      const set = (name: string) =>
+        (db.current() as Pool).query("SELECT set_config('app.tenant', $1, true)", [name]);
+      const tenant = async () => (await query("SELECT current_setting('app.tenant') AS name"))[0].name;
+      const names = await tx(async () => {
+        await set('ann');
+        return [await independent(() => set('bob').then(tenant)), await tenant()];
+      });
+      expect([...names, await tenant()]).toEqual(['bob', 'ann', '']);
     },
   );
-
-  scenario('a write through the plain handle that a rollback takes with it is reported', async (fixture) => {
-    const { box, db, library, tx, seen } = fixture;
-    const plain = db.current();
-    await failureOf(tx(() => library.insert(plain, 'a').then(fail)));
-    await seen();
-    await expect(box.rollback()).rejects.toThrow('a real database would have kept');
-  });
 
   scenario("a rollback around 'new' isn't reported if no result can differ", async (fixture) => {
     const { box, tx, savepoint, independent, write, seen } = fixture;
@@ -151,7 +214,7 @@ inSandbox('mysql2', mysql2, ({ scenario }) => {
       }),
     );
     await expect(write('plain')).rejects.toThrow('has ended on the server');
-    await expect(box.rollback()).rejects.toThrow('has ended on the server');
+    await expect(box.rollback()).rejects.toThrow('ended the transaction by itself');
   });
 
   scenario('a procedure that commits is reported', async ({ box, db, library }) => {
@@ -189,26 +252,27 @@ function typeormCases({ scenario }: Suite) {
   });
 }
 
-for (const database of [postgresql, mysql]) {
-  const ownTransaction: Subject<EntityManager>['ownTransaction'] = (manager, body) =>
-    manager.transaction(body);
-  const kept: Subject<EntityManager>['kept'] = {
-    ...typeormOn(database, false).kept,
-    'a query builder'(manager, id) {
-      const builder = manager.getRepository(Note).createQueryBuilder().insert().values({ id });
-      return () => builder.execute();
-    },
-  };
-  inSandbox('TypeORM', { ...typeormOn(database, false), ownTransaction, kept }, typeormCases);
-  inSandbox('ambient TypeORM', typeormOn(database, true), typeormCases);
-}
-
-for (const subject of drizzles) inSandbox('Drizzle', subject);
-for (const subject of kyselys) inSandbox('Kysely', subject);
+for (const database of [postgresql, mysql]) inSandbox('TypeORM', typeormOn(database), typeormCases);
+inSandbox('an adopted Knex', knexOnPg);
+inSandbox('Prisma 7 on a pg pool', prismaOn('7', 'postgresql', true));
+// They are thin layers on the pools above, so a quick run gives each one database.
+for (const subject of sized(drizzles.slice(0, 1), drizzles)) inSandbox('Drizzle', subject);
+for (const subject of sized(kyselys.slice(-1), kyselys)) inSandbox('Kysely', subject);
 
 for (const project of sized<Project[]>(['7'], ['7', '6-newest'])) {
   for (const database of ['postgresql', 'mysql', 'sqlite'] as const) {
     inSandbox(`Prisma ${project}`, prismaOn(project, database), ({ scenario }) => {
+      scenario("a model's read is no write", async ({ box, db, tx, seen }) => {
+        const prisma = db.current() as Prisma;
+        const suspended = () => tx(() => prisma.note.count(), { propagation: 'suspend' });
+        expect(await tx(() => prisma.note.findMany(), { readOnly: true })).toEqual([]);
+        const write = tx(() => prisma.note.create({ data: { id: 'a' } }), { readOnly: true });
+        expect(await messagesOf(write)).toMatch(/read.only/);
+        await failureOf(tx(() => suspended().then(fail)));
+        expect(await seen()).toEqual([]);
+        await expect(box.rollback()).resolves.toBeUndefined();
+      });
+
       scenario('a plain batch is all or nothing', async ({ db, seen }) => {
         const prisma = db.current() as Prisma;
         const batch = prisma.$transaction(['a', 'a'].map((id) => prisma.note.create({ data: { id } })));
@@ -219,5 +283,16 @@ for (const project of sized<Project[]>(['7'], ['7', '6-newest'])) {
 }
 
 // Starting PGlite costs more than all the rest of this file.
-if (isFullRun) inSandbox("0.1.0's PGlite driver", pglite());
-inSandbox("0.1.0's Kysely driver", releasedKysely);
+if (isFullRun) inSandbox('PGlite', pglite());
+inSandbox("a user's driver that wraps pgDriver", releasedKysely);
+
+inSandbox("a user's own driver", ownDriver, ({ scenario }) => {
+  scenario('its plain handle is no part of a transaction, and a rollback says so', async (fixture) => {
+    const { box, db, library, tx, write, seen } = fixture;
+    const plain = db.current();
+    await tx(() => write('a').then(() => failureOf(library.insert(plain, 'a'))));
+    await failureOf(tx(() => library.insert(plain, 'b').then(fail)));
+    expect(await seen()).toEqual(['a']);
+    await expect(box.rollback()).rejects.toThrow('a real database would have kept');
+  });
+});

@@ -5,16 +5,20 @@ import { kyselyDriver } from 'context-decorators/kysely';
 import { mysqlDriver, type MysqlHandle } from 'context-decorators/mysql';
 import { pgDriver, type PgHandle } from 'context-decorators/postgres';
 import { prismaDriver } from 'context-decorators/prisma';
-import type { Driver } from 'context-decorators/transactions';
+import { Transactions, type Driver } from 'context-decorators/transactions';
 import { sql, type SQL } from 'drizzle-orm';
 import { drizzle as drizzleOnMysql } from 'drizzle-orm/mysql2';
 import { drizzle as drizzleOnPostgres } from 'drizzle-orm/node-postgres';
+import { knex as knexOn, type Knex } from 'knex';
 import { CompiledQuery, Kysely, MysqlDialect, PostgresDialect } from 'kysely';
 import { pgliteDriver } from '../../../examples/drivers/pglite.js';
+import { withHandle } from '../../../src/transactions/router.js';
 import { mysql, postgresql, sqlite, type Subject } from '../../transactions/contract/index.js';
 import { RESET, SCHEMA, type Row } from '../../transactions/support/fixture.js';
 import { mysqlPool, pgPool } from '../pools.js';
 import {
+  generate,
+  poolFor,
   prismaClient,
   sqliteFile,
   type Database,
@@ -103,12 +107,45 @@ export const kyselys = [
 /** Its handle is an instance of a class that the sandbox doesn't know. */
 export const releasedKysely = onPg(releasedKyselyDriver<unknown>, kyselyQuery);
 
-export function prismaOn(project: Project, database: Database): Subject<Prisma> {
+export const knexOnPg: Subject<Knex> = {
+  ...onPg(
+    (pool) => {
+      const driver = pgDriver(pool);
+      const knex = new Transactions(driver).adopt(knexOn({ client: 'pg', connectionPool: pool }));
+      return withHandle(driver, knex);
+    },
+    async (knex, text) => (await knex.raw<{ rows: Row[] }>(text)).rows,
+  ),
+  ownTransaction: (knex, body) => knex.transaction(body),
+};
+
+/** The driver from the manual, which has no router. */
+export const ownDriver: Subject<PgHandle> = {
+  ...onPg<PgHandle>(
+    (pool) => ({
+      handle: pool,
+      async begin(run, { guard }) {
+        const client = await pool.connect();
+        const query = (text: string) => guard(() => client.query(text), text);
+        await client.query('BEGIN');
+        await run({ query } as PgHandle, (text) => client.query(text))
+          .then(() => client.query('COMMIT'))
+          .finally(() => client.query('ROLLBACK').finally(() => client.release()));
+      },
+    }),
+    pgQuery,
+  ),
+  lacks: ['cancel'],
+};
+
+export function prismaOn(project: Project, database: Database, isOnPool = false): Subject<Prisma> {
   return {
     database: { postgresql, mysql, sqlite: sqlite(() => sqliteFile(project)) }[database],
-    lacks: ['cancel'],
+    lacks: isOnPool ? [] : ['cancel'],
     async connect(url, poolSize) {
-      const client = await prismaClient(project, database, url, { poolSize });
+      await generate(project, database);
+      const pool = isOnPool ? poolFor(project, url, poolSize) : undefined;
+      const client = await prismaClient(project, database, url, { poolSize, pool });
       return {
         driver: prismaDriver(client, { database }),
         insert: (handle, id) => handle.note.create({ data: { id } }),
@@ -116,7 +153,7 @@ export function prismaOn(project: Project, database: Database): Subject<Prisma> 
           text.includes('SELECT')
             ? handle.$queryRawUnsafe(text)
             : handle.$executeRawUnsafe(text).then(() => []),
-        close: () => client.$disconnect(),
+        close: () => client.$disconnect().then(() => pool?.end()),
       };
     },
     kept: {

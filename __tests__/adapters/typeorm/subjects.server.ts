@@ -57,13 +57,13 @@ export async function subscribed<R>(
   }
 }
 
-export function typeormOn(database: Subject<unknown>['database'], ambient: boolean): Subject<EntityManager> {
+export function typeormOn(database: Subject<unknown>['database'], type?: 'mariadb'): Subject<EntityManager> {
   return {
     database,
     async connect(url, poolSize) {
-      const dataSource = dataSourceOn(url, { poolSize });
+      const dataSource = dataSourceOn(url, { poolSize, ...(type && { type }) });
       // As in a NestJS module, the driver may be made before there is a pool.
-      const driver = typeormDriver(dataSource, { ambient });
+      const driver = typeormDriver(dataSource);
       await dataSource.initialize();
       const { master, pool } = dataSource.driver as unknown as { master?: Pool; pool: object };
       return {
@@ -74,9 +74,8 @@ export function typeormOn(database: Subject<unknown>['database'], ambient: boole
         close: () => dataSource.destroy().catch(ignore),
       };
     },
-    ...(ambient
-      ? { kept: KEPT, ownTransaction: (manager, body) => manager.transaction(body) }
-      : { kept: { 'a repository behind db.proxy': proxied } }),
+    kept: KEPT,
+    ownTransaction: (manager, body) => manager.transaction(body),
   };
 }
 

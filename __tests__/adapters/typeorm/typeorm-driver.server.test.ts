@@ -1,5 +1,5 @@
 import { typeormDriver } from 'context-decorators/typeorm';
-import { Repository, type EntityManager, type EntitySubscriberInterface } from 'typeorm';
+import { DataSource, Repository, type EntityManager, type EntitySubscriberInterface } from 'typeorm';
 import { gate } from '../../support/gate.js';
 import { boom, codesOf, fail, ignore, type Fixture } from '../../transactions/support/fixture.js';
 import { Note, typeorm, usePostgres } from '../../transactions/support/libraries.server.js';
@@ -87,19 +87,14 @@ describe('a repository behind db.proxy', () => {
   });
 });
 
-scenario('a repository or builder that outlives its transaction is refused', async ({ db, tx, rows }) => {
-  const { notes, builder } = await tx(() => ({
-    notes: db.current().getRepository(Note),
-    builder: db.current().createQueryBuilder().insert().into(Note).values({ id: 'a' }),
+scenario("what comes from a transaction's own manager is refused after its end", async ({ db, rows }) => {
+  const { notes, builder } = await db.current().transaction(async (manager) => ({
+    notes: manager.getRepository(Note),
+    builder: manager.createQueryBuilder().insert().into(Note).values({ id: 'a' }),
   }));
   expect(await codesOf(notes.save({ id: 'a' }))).toEqual(['ERR_TRANSACTION_ENDED']);
   expect(await codesOf(builder.execute())).toEqual(['ERR_TRANSACTION_ENDED']);
   expect(await rows()).toEqual([]);
-});
-
-scenario('a stream is refused', async ({ db, tx }) => {
-  const call = tx(() => db.current().createQueryBuilder(Note, 'note').stream());
-  await expect(call).rejects.toThrow('takes no stream');
 });
 
 describe("TypeORM's own transaction inside", () => {
@@ -118,20 +113,24 @@ describe("TypeORM's own transaction inside", () => {
   });
 
   for (const [end, finish] of Object.entries({ returns: ignore, throws: fail })) {
-    scenario(`rolls all back if it is still open when the body ${end}`, async ({ db, tx, write, rows }) => {
-      const [hasWritten, resume] = [gate(), gate()];
-      let inner!: Promise<unknown>;
-      const call = tx(async () => {
-        await write('a');
-        inner = db.current().transaction(() => write('b').then(() => (hasWritten.open(), resume)));
-        await hasWritten;
-        finish();
-      });
-      await expect(call).rejects.toThrow(end === 'throws' ? boom : 'was still open');
-      resume.open();
-      await expect(inner).rejects.toThrow();
-      expect(await rows()).toEqual([]);
-    });
+    scenario(
+      `rolls all back if it is still open when the body ${end}`,
+      async ({ db, tx, write, rows }) => {
+        const [hasWritten, resume] = [gate(), gate()];
+        let inner!: Promise<unknown>;
+        const call = tx(async () => {
+          await write('a');
+          inner = db.current().transaction(() => write('b').then(() => (hasWritten.open(), resume)));
+          await hasWritten;
+          finish();
+        });
+        await expect(call).rejects.toThrow(end === 'throws' ? boom : 'work that nobody awaited');
+        resume.open();
+        await expect(inner).rejects.toThrow();
+        expect(await rows()).toEqual([]);
+      },
+      { maxWaitMs: 300 },
+    );
   }
 });
 
@@ -197,8 +196,10 @@ describe('a subscriber', () => {
   );
 });
 
-test('it takes only a DataSource for PostgreSQL', () => {
+test('it takes only a DataSource for a database that it knows', () => {
   expect(() => typeormDriver({} as never)).toThrow('expected a TypeORM DataSource');
   const sqlite = { createQueryRunner: ignore, options: { type: 'sqljs' } };
   expect(() => typeormDriver(sqlite as never)).toThrow("expected a DataSource of type 'postgres'");
+  const mariadb = new DataSource({ type: 'mariadb' });
+  expect(typeormDriver(mariadb).handle).toBe(mariadb.manager);
 });

@@ -19,7 +19,7 @@ export interface Library<Propagation = never> {
 }
 
 export function ours(source: DataSource) {
-  const db = new Transactions(typeormDriver(source, { ambient: true }));
+  const db = new Transactions(typeormDriver(source));
   const library: Library<TransactionOptions['propagation']> = {
     run(body, { propagation, isSerializable } = {}) {
       class Service {

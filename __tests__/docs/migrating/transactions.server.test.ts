@@ -228,13 +228,13 @@ describe('the other names', () => {
 });
 
 test.each(['cls', 'patching'] as const)(
-  'a call here can commit by itself inside a transaction of %s',
+  'a call here joins a transaction of %s on the same DataSource',
   async (name) => {
     const db = new Transactions(typeormDriver(all.sources[name]));
     const inner = () => within(db.transaction(), (manager) => manager.insert(Note, { id: 'here' }));
     const outcome = await outcomeOf(() =>
       all[name].run(() => write(all[name], 'there').then(inner).then(fail)),
     );
-    expect(outcome).toBe('RangeError, keeps [here]');
+    expect(outcome).toBe('RangeError, keeps []');
   },
 );

@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { HOST } from '../servers-process.js';
 import type { ServerKind, SharedDatabase } from '../servers-shared.js';
-import { startMysql, startPostgres } from '../servers.js';
+import { startMariaDb, startMysql, startPostgres } from '../servers.js';
 
 interface Kind {
   start(): Promise<{ url: string; port: number; stop(): Promise<void> }>;
@@ -20,16 +20,16 @@ const kinds: Record<ServerKind, Kind> = {
       await client.query(`CREATE DATABASE ${name}`).finally(() => client.end());
     },
   },
-  mysql: {
-    start: () => startMysql({ 'max-connections': 300 }),
-    async createDatabase(url, name) {
-      const connection = await (await import('mysql2/promise')).createConnection(url);
-      await connection.query(`CREATE DATABASE ${name}`).finally(() => connection.end());
-    },
-  },
+  mysql: { start: () => startMysql({ 'max-connections': 300 }), createDatabase: createMysqlDatabase },
+  mariadb: { start: () => startMariaDb({ 'max-connections': 300 }), createDatabase: createMysqlDatabase },
   // It creates a database at the first write.
   mongodb: { start: async () => (await import('../servers-mongodb.js')).startMongo() },
 };
+
+async function createMysqlDatabase(url: string, name: string) {
+  const connection = await (await import('mysql2/promise')).createConnection(url);
+  await connection.query(`CREATE DATABASE ${name}`).finally(() => connection.end());
+}
 
 const servers: Partial<Record<ServerKind, ReturnType<Kind['start']>>> = {};
 let databaseCount = 0;

@@ -34,6 +34,8 @@ export interface Subject<Handle> {
   ownTransaction?(handle: Handle, body: (handle: Handle) => Promise<void>): PromiseLike<unknown>;
   /** What the driver can't do. The contract asserts that `readOnly` is refused, and that an abort still rolls back. */
   lacks?: ('cancel' | 'readOnly')[];
+  /** It uses the bare pool, where late work runs outside after a commit, and a BEGIN may be a borrower's. */
+  isOnBarePool?: boolean;
   /** Also runs the cases that wait for a time limit, which test the core more than the driver. */
   isThorough?: boolean;
 }

@@ -26,7 +26,9 @@ export function keptObjects({ subject, scenario, scenarioIf, hasSavepoints }: Co
     scenario(`${name} is refused in work that outlived its transaction`, async ({ db, tx, rows }) => {
       const use = keep(db.current(), 'late', db);
       const hasEnded = gate();
-      const { late } = await tx(() => ({ late: hasEnded.then(async () => await use()) }));
+      const { late } = await tx(() => ({ late: hasEnded.then(async () => await use()) }), {
+        rollbackIf: () => subject.isOnBarePool === true,
+      });
       hasEnded.open();
       expect(await messagesOf(late)).toContain('outlived its transaction');
       expect(await rows()).toEqual([]);

@@ -1,5 +1,4 @@
 import { detached } from 'context-decorators';
-import { routerOf } from '../../../src/transactions/router.js';
 import { gate } from '../../support/gate.js';
 import { boom, codesOf, fail, failureOf, ignore } from '../support/fixture.js';
 import type { Contract } from './harness.js';
@@ -28,9 +27,13 @@ export function lateWork({ subject, scenario, scenarioIf, is, hasSavepoints }: C
         finish();
       }).catch(ignore);
       await expect(current.run()).rejects.toThrow(/outlived its transaction.*detached\(\)/);
+      if (subject.isOnBarePool && end === 'commit') {
+        await held.run();
+        return expect(await rows()).toEqual(['late']);
+      }
       expect(await codesOf(held.run())).toEqual(ENDED);
       // A routed handle belongs to no one transaction.
-      if (routerOf(library.driver)) return expect(await rows()).toEqual([]);
+      if (handle === db.current()) return expect(await rows()).toEqual([]);
       expect(await codesOf(library.insert(handle, 'outside'))).toEqual(ENDED);
       await tx(async () => expect(await codesOf(library.insert(handle, 'in another'))).toEqual(ENDED));
       expect(await rows()).toEqual([]);

@@ -75,7 +75,7 @@ export function outcomes({ subject, scenario, scenarioIf, is, hasSql, hasSavepoi
     const { tx, query, write, rows } = fixture;
     const statements = [
       ...[
-        'BEGIN',
+        ...(subject.isOnBarePool ? [] : ['BEGIN']),
         ' commit;',
         'ROLLBACK',
         '-- done\n/* a */ /* b\n*/COMMIT',

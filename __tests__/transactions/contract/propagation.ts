@@ -1,5 +1,4 @@
 import { PoolExhaustedError, TransactionRolledBackError } from 'context-decorators/transactions';
-import { routerOf } from '../../../src/transactions/router.js';
 import { boom, fail, failureOf, ignore } from '../support/fixture.js';
 import type { Contract } from './harness.js';
 
@@ -75,7 +74,7 @@ export function propagation({ scenario, scenarioIf, is, hasSavepoints }: Contrac
         await savepoint(() => independent(() => library.insert(handle, 'undone')).then(fail)).catch(ignore);
         await independent(() => library.insert(handle, 'kept').then(fail)).catch(ignore);
       });
-      expect(await rows()).toEqual([routerOf(library.driver) ? 'undone' : 'kept']);
+      expect(await rows()).toEqual([(await tx(() => db.current())) === db.current() ? 'undone' : 'kept']);
     },
   );
 

@@ -38,11 +38,11 @@ export const postgresql: TestDatabase = {
   },
 };
 
-export const mysql: TestDatabase = {
+const mysqlOn = (server: 'mysql' | 'mariadb'): TestDatabase => ({
   kind: 'mysql',
   async open() {
     const { createPool } = await import('mysql2/promise');
-    const { url, port } = await sharedDatabase('mysql');
+    const { url, port } = await sharedDatabase(server);
     const pool = createPool({ uri: url, connectionLimit: 2, multipleStatements: true });
     const observe = async (sql: string) => (await pool.query(sql))[0] as Row[];
     await observe(`CREATE TABLE notes (id varchar(191) PRIMARY KEY);
@@ -53,7 +53,10 @@ export const mysql: TestDatabase = {
     const reset = () => observe(RESET.replace('DELETE FROM deferred;', ''));
     return { url, port, observe, reset, isIdle, close: () => pool.end() };
   },
-};
+});
+
+export const mysql = mysqlOn('mysql');
+export const mariadb = mysqlOn('mariadb');
 
 /** Its documents are `{ _id }` and `{ _id, cents }`. */
 export const mongodb: TestDatabase = {

@@ -5,8 +5,11 @@ import { HOST } from '../../support/servers-process.js';
 /** A COMMIT on the wire, in SQL or as MongoDB's command. */
 export const COMMIT = /\bcommit\b|commitTransaction/i;
 
-/** What happens to a request: it is lost with its connection, or it arrives and its reply is lost. */
-type Cut = 'request' | 'reply' | undefined;
+/**
+ * What happens to a request: it is lost with its connection; it arrives and its reply is lost; or the client's half
+ * of the connection is cut, and the request arrives when the promise fulfils.
+ */
+type Cut = 'request' | 'reply' | Promise<void> | undefined;
 
 export type Network = Awaited<ReturnType<typeof startNetwork>>;
 
@@ -20,16 +23,23 @@ export async function startNetwork(target: { url: string; port: number }) {
     const sockets: Socket[] = [client, upstream];
     const link = { isSilent: false, cut: () => sockets.forEach((socket) => socket.destroy()) };
     let losesReply = false;
+    let delayed: Promise<unknown> | undefined;
     links.add(link);
     for (const socket of sockets) socket.on('error', link.cut);
-    client.on('close', () => (links.delete(link), upstream.end()));
+    client.on('close', () => {
+      links.delete(link);
+      if (!delayed) upstream.end();
+    });
     upstream.on('close', () => client.end());
     upstream.on('data', (chunk) => (losesReply ? link.cut() : client.write(chunk)));
     client.on('data', (chunk) => {
       const cut = decide?.(chunk.toString('latin1'));
       losesReply ||= cut === 'reply';
       if (cut === 'request') link.cut();
-      else if (!link.isSilent) upstream.write(chunk);
+      else if (cut instanceof Promise) {
+        delayed = cut.then(() => upstream.end(chunk));
+        client.destroy();
+      } else if (!link.isSilent) upstream.write(chunk);
     });
   });
   await once(server.listen(0, HOST), 'listening');

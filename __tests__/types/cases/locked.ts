@@ -1,4 +1,5 @@
 import {
+  leader,
   limited,
   lock,
   locked,
@@ -13,6 +14,7 @@ import { of } from 'rxjs';
 import { typeOf, work } from './given.js';
 
 declare const count: () => number;
+declare const provider: LockProvider;
 declare const choice: 'wait' | 'skip';
 
 typeOf(within(lock(['a', 7, 7n]), count)).is<Promise<number>>();
@@ -49,6 +51,10 @@ export class Accepted<Item extends { id: string }> {
   @locked({ minHoldMs: 5, maxHoldMs: 50 }) async bounded() {}
   @limited({ permits: 2, key: ({ args: [item] }) => item.id }) async render(_item: Item) {}
   @limited({ permits: 2, ifBusy: 'skip' }) async prefetch() {}
+  @limited({ permits: 2, key: 'k', provider: ({ self }) => self.locks }) async call() {}
+  @locked({ key: 'k', mode: 'read' }) async read() {}
+  @leader({ key: ({ args: [shard] }) => shard, provider: ({ self }) => self.locks })
+  async relay(_shard: number) {}
 }
 
 export class Refused {
@@ -76,6 +82,12 @@ export class Refused {
   @limited({ timeoutMs: 5 }) async unlimited() {}
   // @ts-expect-error A skipped call gives undefined
   @limited({ permits: 2, ifBusy: 'skip' }) async skippedLimited(): Promise<number> {
+    work();
+  }
+  // @ts-expect-error 'provider' is missing
+  @leader({ key: 'k' }) async alone() {}
+  // @ts-expect-error A leader that is stopped returns undefined
+  @leader({ key: 'k', provider }) async counting(): Promise<number> {
     work();
   }
   // @ts-expect-error Type 'Date' is not assignable

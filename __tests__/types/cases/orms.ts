@@ -18,8 +18,8 @@ declare const promises: PromisePool;
 declare const dataSource: DataSource;
 
 typeOf(typeormDriver(dataSource, { ambient: true })).is<Driver<EntityManager>>();
-// @ts-expect-error not assignable to type 'boolean | undefined'
-typeormDriver(dataSource, { ambient: 'yes' });
+// @ts-expect-error not assignable to type 'true'
+typeormDriver(dataSource, { ambient: false });
 
 const schema = { accounts: pgTable('accounts', { cents: integer().notNull() }) };
 const orm = new Transactions(drizzleDriver(pg, (client) => drizzle({ client, schema }))).current();

@@ -51,7 +51,20 @@ export class Accepted<Row extends { id: string }> {
   }
 }
 
+@transactional({ only: ['bare'] })
+export class Bare {
+  @transactional()
+  async bare() {}
+
+  @transactional({ rollbackIf: (result) => (typeOf(result).is<{ ok: boolean }>(), !result.ok) })
+  async withOptions(): Promise<{ ok: boolean }> {
+    work();
+  }
+}
+
 export class Refused {
+  // @ts-expect-error make the method async
+  @transactional() bareSync() {}
   // @ts-expect-error make the method async
   @transactional(() => db) sync() {}
   // @ts-expect-error use @whileSubscribed

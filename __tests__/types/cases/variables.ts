@@ -60,3 +60,13 @@ export class Orders {
     work();
   }
 }
+
+declare const lazyRows: () => PromiseLike<string[]> & { where(): void };
+typeOf(detached(lazyRows)).is<Promise<string[]>>();
+typeOf(detached(async () => 1)).is<Promise<number>>();
+export function inBackground<T>(work: () => Promise<T>): Promise<T> {
+  return detached(work);
+}
+export function outside<T>(work: () => T): T {
+  return detached(work);
+}

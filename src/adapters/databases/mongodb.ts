@@ -1,7 +1,14 @@
-import { causesOf } from '../../transactions/causes.js';
-import type { DatabaseRules } from '../../transactions/driver.js';
+import { randomUUID } from 'node:crypto';
+import type { Collection, Db } from 'mongodb';
+import { detached } from '../../scope/detached.js';
+import type { DatabaseRules, RecordStore } from '../../transactions/driver.js';
+import { causesOf, hasCode } from '../../transactions/errors.js';
+import { missingTableError } from './sql-records.js';
 
 const WRITE_CONFLICT = 112;
+
+/** In place of SQL, the rules get the name of an operation's method or command. These only read. */
+export const READS = new Set(['find', 'findOne', 'aggregate', 'countDocuments', 'distinct', 'getMore']);
 
 export const mongodbRules: DatabaseRules = {
   // A transaction reads from one snapshot.
@@ -15,10 +22,62 @@ export const mongodbRules: DatabaseRules = {
   checkCanCommit: () => undefined,
   isRepeatedFailure: () => false,
   savepoints: false,
+  snapshotUse: (name) => (READS.has(name) ? 'reads' : 'takes'),
   refusedStatement: (command) => /^(commit|abort|prepare)Transaction$/.exec(command)?.[0],
 };
 
 /** MongoDB's word for "nothing was committed, and another attempt may succeed". */
 function isTransient({ errorLabels }: Record<PropertyKey, unknown>): boolean {
   return Array.isArray(errorLabels) && errorLabels.includes('TransientTransactionError');
+}
+
+// The collection of `@idempotent`. It is a stored format: see docs/idempotency.md.
+
+interface RecordDocument {
+  _id: string;
+  fingerprint: string;
+  result: string | null;
+  /** Tells a claim that it wrote this document itself. It goes when the result comes. */
+  attempt?: string;
+}
+
+const NAMESPACE_NOT_FOUND = 26;
+
+/**
+ * It needs no sweep, since the server deletes expired documents by their index.
+ *
+ * @param database Its collections must follow the current transaction.
+ */
+export function mongodbRecords(database: () => Db | Promise<Db>): RecordStore {
+  const collection = async (): Promise<Collection<RecordDocument>> =>
+    (await database()).collection<RecordDocument>('idempotent_calls');
+  let hasIndex = false;
+
+  /** MongoDB would create the collection at the first write, but not the index, and then no record would ever go. */
+  async function checkIndex(): Promise<void> {
+    const indexes = await (await collection()).indexes().catch((error: unknown) => {
+      throw hasCode(error, NAMESPACE_NOT_FOUND) ? missingTableError(error) : error;
+    });
+    hasIndex = indexes.some((index) => 'expires_at' in index.key && index.expireAfterSeconds !== undefined);
+    if (!hasIndex) throw missingTableError();
+  }
+
+  return {
+    // eslint-disable-next-line @typescript-eslint/no-deprecated -- older drivers have only this overload
+    create: async () => await (await collection()).createIndex({ expires_at: 1 }, { expireAfterSeconds: 0 }),
+    async claim({ id, fingerprint, ttlMs }) {
+      if (!hasIndex) await detached(checkIndex);
+      const attempt = randomUUID();
+      const claimed = { _id: id, fingerprint, result: null, expires_at: { $add: ['$$NOW', ttlMs] }, attempt };
+      const update = [{ $replaceWith: { $cond: [{ $gt: ['$expires_at', '$$NOW'] }, '$$ROOT', claimed] } }];
+      const records = await collection();
+      const record = await records.findOneAndUpdate({ _id: id }, update, {
+        upsert: true,
+        returnDocument: 'after',
+      });
+      return record?.attempt === attempt ? undefined : (record as RecordDocument);
+    },
+    save: async (id, result) =>
+      await (await collection()).updateOne({ _id: id }, { $set: { result }, $unset: { attempt: true } }),
+  };
 }

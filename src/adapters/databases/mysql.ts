@@ -1,16 +1,21 @@
-import { isObject } from '../../core/thenable.js';
-import { causesOf, hasCode } from '../../transactions/causes.js';
+/** How MySQL and MariaDB behave, whichever library talks to them. */
+import { ignore } from '../../core/thenable.js';
 import { DEFAULT_RULES } from '../../transactions/defaults.js';
-import type { BeginOptions, DatabaseRules } from '../../transactions/driver.js';
-import type { CommitUnknownError } from '../../transactions/errors.js';
-import { findStatement, skipEscapedString, skipMatch, skipPast } from '../../transactions/sql-reader.js';
-import type { Syntax } from '../../transactions/sql-reader.js';
-import { earlyCommitError } from './errors.js';
+import { rowsOf, type DatabaseRules, type Execute, type HasEnded } from '../../transactions/driver.js';
+import { causesOf, hasCode } from '../../transactions/errors.js';
+import {
+  findStatement,
+  skipEscapedString,
+  skipMatch,
+  skipPast,
+  tokensOf,
+  type Syntax,
+} from '../../transactions/sql-reader.js';
+import type { SessionLock } from './borrower.js';
 
-const SERVER_STATUS_IN_TRANS = 1;
-const DEADLOCK = 1213;
-/** Group replication's "rollback by the plugin": the transaction lost to one on another member. */
-const LOST_CERTIFICATION = 3101;
+/** A deadlock, MariaDB's "record has changed since last read", and a loss to another member of a group. */
+const CONFLICTS: readonly unknown[] = [1213, 1020, 3101];
+const TRANSACTION_IN_PROGRESS = 1568;
 
 export const mysqlRules: DatabaseRules = {
   defaultIsolation: 'repeatable read',
@@ -19,70 +24,162 @@ export const mysqlRules: DatabaseRules = {
   isCommitRefusal: isConflict,
   async failureScope(error, execute) {
     // After mysql2's own `timeout` the statement goes on running, and may well succeed.
-    if (isConflict(error) || hasCode(error, 'PROTOCOL_SEQUENCE_TIMEOUT')) return 'transaction';
-    // Outside a transaction a savepoint is gone as soon as it is made, and RELEASE fails.
-    await execute('SAVEPOINT context_decorators_probe');
-    await execute('RELEASE SAVEPOINT context_decorators_probe');
-    return 'statement';
+    if (isConflict(error) || hasCode(error, 'PROTOCOL_SEQUENCE_TIMEOUT', 'ERR_COMMIT_UNKNOWN'))
+      return 'transaction';
+    try {
+      // The server refuses this exactly while a transaction is open. Otherwise the ROLLBACK that follows undoes it.
+      await execute('SET TRANSACTION READ WRITE');
+    } catch (refusal) {
+      // Prisma has the server's number only in its message.
+      const isOpen = causesOf(refusal).some(
+        ({ errno, message }) => errno === TRANSACTION_IN_PROGRESS || /\b1568\b/.test(String(message)),
+      );
+      if (isOpen) return 'statement';
+    }
+    return 'transaction';
   },
   checkCanCommit: () => undefined,
   isRepeatedFailure: () => false,
   savepoints: DEFAULT_RULES.savepoints,
-  refusedStatement: (sql) =>
-    findStatement(sql, RUNS_COMMENTS, CONTROL) ??
-    (sql.includes('/*!') ? findStatement(sql, SKIPS_VERSIONED_COMMENTS, CONTROL) : undefined),
+  refusedStatement: (sql) => refusedByMysql(sql, true),
+  snapshotUse,
+  isBlocking,
+  identify,
 };
 
-/** The statements that begin a transaction. The isolation holds for that one only. */
-export function mysqlBegin({ isolation, readOnly }: BeginOptions): string[] {
-  const start = readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION';
-  return isolation ? [`SET TRANSACTION ISOLATION LEVEL ${isolation}`, start] : [start];
-}
-
-/** The text of a CALL or an EXECUTE doesn't show that it commits, but the status in its result does. */
-export function earlyCommitIn(result: unknown): CommitUnknownError | undefined {
-  // The status comes in place of rows, or after the last of several results.
-  const header: unknown = Array.isArray(result) ? result.at(-1) : result;
-  if (!isObject(header) || !('fieldCount' in header) || typeof header.serverStatus !== 'number')
-    return undefined;
-  return header.serverStatus & SERVER_STATUS_IN_TRANS ? undefined : earlyCommitError();
-}
-
 function isConflict(error: unknown): boolean {
-  return causesOf(error).some(({ errno }) => errno === DEADLOCK || errno === LOST_CERTIFICATION);
+  return causesOf(error).some(({ errno }) => CONFLICTS.includes(errno));
+}
+
+const READ =
+  /^(?:[\s(]|\/\*(?:[^*]|\*(?!\/))*\*\/|(?:--|#)[^\n]*\n)*(?:table\b|(?:select|with)\b.*?\bfrom\b(?!\s+dual\b))/is;
+const LOCKS_ROWS = /\b(?:for\s+(?:update|share)|lock\s+in\s+share\s+mode)\b|\)\s*(?:update|delete)\b/i;
+
+/** Writes and locking reads see the latest rows, and take no snapshot. A procedure may read. */
+function snapshotUse(sql: string): 'reads' | 'takes' | undefined {
+  if (!READ.test(sql)) return /^\s*(?:call|execute)\b/i.test(sql) ? 'takes' : undefined;
+  if (!LOCKS_ROWS.test(sql)) return 'reads';
+  const code = [...tokensOf(sql, mysqlSyntax(true))].map((token) => (/^['"`]/.test(token) ? '?' : token));
+  return LOCKS_ROWS.test(code.join(' ')) ? undefined : 'reads';
+}
+
+async function isBlocking(execute: Execute, sessionId: number): Promise<boolean> {
+  const sql = `WITH RECURSIVE waits AS (SELECT waiting_pid, blocking_pid FROM sys.innodb_lock_waits),
+    blocked AS (SELECT waiting_pid FROM waits WHERE blocking_pid = CONNECTION_ID()
+      UNION SELECT waits.waiting_pid FROM waits JOIN blocked ON waits.blocking_pid = blocked.waiting_pid)
+    SELECT 1 FROM blocked WHERE waiting_pid = ${sessionId}`;
+  return rowsOf(await execute(sql)).length > 0;
+}
+
+/** After a restart or a failover the session's number is someone else's, so its client's address must match too. */
+async function identify(execute: Execute): Promise<HasEnded> {
+  const find = async (ask: Execute, id: string): Promise<Record<string, unknown> | undefined> =>
+    rowsOf(
+      await ask(
+        `SELECT id AS id, host AS host, command AS command FROM information_schema.PROCESSLIST WHERE id = ${id}`,
+      ),
+    ).at(0);
+  const own = await find(execute, 'CONNECTION_ID()').catch(ignore);
+  // A server without that table can't be asked, so the locks wait for their time limit.
+  if (!own) return () => Promise.resolve(false);
+  const id = String(Number(own.id));
+  return async (ask) => {
+    const session = await find(ask, id);
+    if (!session || String(session.host) !== String(own.host)) return true;
+    if (String(session.command) === 'Sleep') await ask(`KILL ${id}`);
+    return false;
+  };
 }
 
 /** Transaction control, and the statements before which MySQL commits by itself. */
 const CONTROL = new RegExp(
   `^(${[
-    'BEGIN|START(?: TRANSACTION)?|COMMIT|ROLLBACK(?! (?:WORK )?TO )|XA|LOCK',
-    'ALTER|CREATE(?! TEMPORARY )|DROP(?! TEMPORARY | PREPARE )|RENAME|TRUNCATE|IMPORT|INSTALL|UNINSTALL',
-    'GRANT|REVOKE|SET PASSWORD|SET DEFAULT ROLE|SET(?= (?:.* )?(?<!(?<!@ )@ )AUTOCOMMIT (?:: )?= )',
+    'BEGIN|START(?: TRANSACTION)?|COMMIT|ROLLBACK(?! (?:WORK )?TO )|XA(?! RECOVER )|LOCK',
+    'ALTER|CREATE(?! (?:OR REPLACE )?TEMPORARY )|DROP(?! TEMPORARY | PREPARE )|RENAME|TRUNCATE',
+    'IMPORT|INSTALL|UNINSTALL|GRANT|REVOKE|SET PASSWORD|SET DEFAULT ROLE',
+    'SET(?= (?:.* , )?(?:@ @ )?(?:(?:SESSION|LOCAL) (?:\\. )?)?AUTOCOMMIT (?:: )?= )',
     'ANALYZE|CACHE|CHECK|FLUSH|LOAD INDEX|OPTIMIZE|REPAIR|RESET(?! PERSIST )|STOP|CHANGE',
   ].join('|')}) `,
   's',
 );
+/** All but the statements that are known never to end a transaction. The reader skips SELECT, INSERT and the like. */
+const MAY_COMMIT =
+  /^(?!(?:SAVEPOINT|RELEASE|ROLLBACK (?:WORK )?TO|SET(?! STATEMENT)|SHOW|DO|EXPLAIN|\() )(\S+)/;
+
+/** @param backslashEscapes False if the session's `sql_mode` has NO_BACKSLASH_ESCAPES. */
+export function refusedByMysql(sql: string, backslashEscapes: boolean): string | undefined {
+  // Whether the text of a comment with a version number is run depends on the server, so it is read both ways.
+  return (
+    findStatement(sql, mysqlSyntax(backslashEscapes), CONTROL) ??
+    (/\/\*M?!/.test(sql) ? findStatement(sql, mysqlSyntax(backslashEscapes, false), CONTROL) : undefined)
+  );
+}
+
+/**
+ * Whether `sql` may end the transaction without saying so, as CALL and EXECUTE can. A script may change the rule for
+ * backslashes halfway, so it is read with both.
+ */
+export function mayCommitUnseen(sql: string): boolean {
+  const found = (escapes: boolean): boolean =>
+    findStatement(sql, mysqlSyntax(escapes), MAY_COMMIT) !== undefined;
+  return found(true) || (sql.includes('\\') && found(false));
+}
+
+/** The names of the server's counters for statements that never end a transaction. */
+const NEVER_COMMIT =
+  'select|insert|update|delete|replace|load$|do|call|(re)?signal|get_diagnostics|show|admin_commands|stmt|' +
+  'execute|.*_sql|.*savepoint|.*temporary_table';
+
+/** Counts the session's statements that may have committed, also in procedures. It is NaN if the server can't say. */
+export async function countPossibleCommits(execute: Execute): Promise<number> {
+  const sql = `SHOW SESSION STATUS WHERE Variable_name REGEXP '^Com_' AND Variable_name NOT REGEXP '^Com_(${NEVER_COMMIT})'`;
+  const counters = await Promise.resolve(execute(sql)).then(rowsOf, ignore);
+  return counters?.length ? counters.reduce((sum, { Value }) => sum + Number(Value), 0) : NaN;
+}
+
+/** A user's variables, such as `@total`, change nothing for the session's other users. */
+const SESSION =
+  /^(USE|SET(?! (?:TRANSACTION|STATEMENT|GLOBAL) | @ (?!@))|SET(?= .* , (?:@ @|SESSION|LOCAL) \S+ (?:\. \S+ )?= )) /s;
+
+export function needsSession(sql: string): string | undefined {
+  return findStatement(sql, mysqlSyntax(true), SESSION);
+}
+
+export function sessionLocks(sql: string, values: unknown): SessionLock[] {
+  if (!/(?:get|release)_lock/i.test(sql)) return [];
+  const tokens = [...tokensOf(sql, mysqlSyntax(true))];
+  const given = Array.isArray(values) ? (values as unknown[]).values() : undefined;
+  const texts = tokens.map((token): unknown =>
+    token === '?' ? given?.next().value : /^'(.*)'$/.exec(token)?.[1],
+  );
+  return tokens.flatMap((token, at) => {
+    if (!/^(?:get|release)_lock$/i.test(token)) return [];
+    const name = /^[,)]$/.test(tokens[at + 3]) && texts[at + 2];
+    return [{ key: typeof name === 'string' ? name.toLowerCase() : undefined, takes: /^get/i.test(token) }];
+  });
+}
 
 /** Two dashes start a comment only before a space or a control character. */
 const LINE_COMMENT = /(?:#|--(?![!-~\u0080-\uffff]))[^\n]*/y;
+/** The marks around a comment whose text the server runs: of all such comments, and of those with no version. */
+const CODE_MARK = /\/\*M?!\d*|\*\/(?!\*)/y;
+const UNVERSIONED_CODE_MARK = /\/\*!(?!\d)|\*\/(?!\*)/y;
 
-/** @param codeMarks Matches the marks around a comment whose text the server runs. */
-function syntaxWith(codeMarks: RegExp): Syntax {
+function mysqlSyntax(backslashEscapes: boolean, runsVersionedComments = true): Syntax {
   return {
     skipComment(sql, start) {
-      const markEnd = skipMatch(codeMarks, sql, start);
+      const markEnd = skipMatch(runsVersionedComments ? CODE_MARK : UNVERSIONED_CODE_MARK, sql, start);
       if (markEnd > start) return markEnd;
       return sql.startsWith('/*', start)
         ? skipPast('*/', sql, start + 2)
         : skipMatch(LINE_COMMENT, sql, start);
     },
     skipQuoted(sql, start) {
-      if (sql[start] === '`') return skipPast('`', sql, start + 1);
-      return sql[start] === "'" || sql[start] === '"' ? skipEscapedString(sql, start) : start;
+      const quote = sql[start];
+      if (quote !== "'" && quote !== '"' && quote !== '`') return start;
+      return backslashEscapes && quote !== '`'
+        ? skipEscapedString(sql, start)
+        : skipPast(quote, sql, start + 1);
     },
   };
 }
-
-// Whether the text of a comment with a version number is run depends on the server, so it is read both ways.
-const RUNS_COMMENTS = syntaxWith(/\/\*!\d*|\*\/(?!\*)/y);
-const SKIPS_VERSIONED_COMMENTS = syntaxWith(/\/\*!(?!\d)|\*\/(?!\*)/y);

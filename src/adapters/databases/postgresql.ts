@@ -1,9 +1,66 @@
-import { DEFAULT_RULES, refusedByPostgresql } from '../../transactions/defaults.js';
-import type { BeginOptions, DatabaseRules } from '../../transactions/driver.js';
+import { DEFAULT_RULES, postgresqlSyntax, refusedByPostgresql } from '../../transactions/defaults.js';
+import { rowsOf } from '../../transactions/driver.js';
+import type { BeginOptions, DatabaseRules, Execute, HasEnded } from '../../transactions/driver.js';
+import { tokensOf } from '../../transactions/sql-reader.js';
 
-export const postgresqlRules: DatabaseRules = { ...DEFAULT_RULES, refusedStatement: refusedByPostgresql };
+export const postgresqlRules: DatabaseRules = {
+  ...DEFAULT_RULES,
+  refusedStatement: refusedByPostgresql,
+  snapshotUse,
+  isBlocking,
+  identify,
+};
 
 /** The statement that begins a transaction. */
 export function postgresqlBegin({ isolation, readOnly }: BeginOptions): string {
   return `BEGIN${isolation ? ` ISOLATION LEVEL ${isolation}` : ''}${readOnly ? ' READ ONLY' : ''}`;
+}
+
+const WRITE = /^\s*(INSERT|UPDATE|DELETE|MERGE)\b/i;
+const NEEDS_NO_SNAPSHOT = /^\s*($|(SET|RESET|SHOW|LOCK|SAVEPOINT|RELEASE|ROLLBACK|NOTIFY)\b)/;
+const READ = /^[\s(]*(TABLE|(SELECT|WITH|DECLARE)\b.* FROM) /;
+/** The server itself refuses these on a row that has changed since the snapshot. */
+const LOCKS_OR_WRITES = / (FOR (KEY )?SHARE|UPDATE|INSERT INTO|DELETE FROM)\b/;
+
+function snapshotUse(sql: string): 'reads' | 'takes' | undefined {
+  // It may hold megabytes of values, which need no reading.
+  if (WRITE.test(sql)) return 'takes';
+  const tokens = Array.from(tokensOf(sql, postgresqlSyntax(false)), (token) =>
+    /^(\w+|[;(])$/.test(token) ? token.toUpperCase() : '?',
+  );
+  const statements = tokens.join(' ').split(';');
+  if (statements.some((each) => READ.test(each) && !LOCKS_OR_WRITES.test(each))) return 'reads';
+  return statements.every((each) => NEEDS_NO_SNAPSHOT.test(each)) ? undefined : 'takes';
+}
+
+/**
+ * Behind a pooler, and with Prisma, the server has no session with that number. The statement is then known by its
+ * age. The tolerance grows with that, so one that first queued in the pooler is found at a later check.
+ */
+async function isBlocking(execute: Execute, sessionId: number, ageMs: number): Promise<boolean> {
+  const answer = await execute(`SELECT 1 AS found WHERE pg_backend_pid() IN (WITH RECURSIVE blocker (pid) AS (
+      SELECT unnest(pg_blocking_pids(pid)) FROM pg_stat_activity
+      WHERE pid = ${sessionId} OR (${sessionId} NOT IN (SELECT pid FROM pg_stat_activity)
+        AND abs(extract(epoch FROM statement_timestamp() - query_start) * 1000 - ${ageMs}) < ${ageMs / 4})
+      UNION SELECT unnest(pg_blocking_pids(pid)) FROM blocker
+    ) SELECT pid FROM blocker)`);
+  // Otherwise this transaction would see the same pg_stat_activity until its end.
+  await execute('SELECT 1 AS done FROM pg_stat_clear_snapshot()');
+  return rowsOf(answer).length > 0;
+}
+
+const microsecondsOf = (time: string): string => `(extract(epoch FROM ${time}) * 1000000)::bigint`;
+
+/**
+ * A session shows when its transaction began until others can see the writes. The question uses only what compatible
+ * servers have too, since a failure would abort the transaction. A session that shows no state counts as unfinished.
+ */
+async function identify(execute: Execute): Promise<HasEnded> {
+  const [{ pid, began }] = rowsOf(
+    await execute(`SELECT pg_backend_pid() AS pid, ${microsecondsOf('now()')}::text AS began`),
+  );
+  const sql = `SELECT CASE WHEN state = 'idle in transaction' THEN pg_terminate_backend(pid) END AS ended
+    FROM pg_stat_activity WHERE pid = ${Number(pid)}
+    AND (${microsecondsOf('xact_start')} = ${Number(began)} OR coalesce(state, 'disabled') = 'disabled')`;
+  return async (elsewhere) => rowsOf(await elsewhere(sql)).length === 0;
 }

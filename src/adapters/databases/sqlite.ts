@@ -1,6 +1,6 @@
-import { causesOf } from '../../transactions/causes.js';
 import { DEFAULT_RULES } from '../../transactions/defaults.js';
 import type { DatabaseRules } from '../../transactions/driver.js';
+import { causesOf } from '../../transactions/errors.js';
 import { findStatement, skipMatch, skipPast, type Syntax } from '../../transactions/sql-reader.js';
 
 export const sqliteRules: DatabaseRules = {

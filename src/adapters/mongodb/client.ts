@@ -1,17 +1,21 @@
 /** Makes a client, and all that is made from it, use the session of the current transaction. */
-import type { ClientSession } from 'mongodb';
+import type { ClientSession, MongoClient } from 'mongodb';
 import { isObject } from '../../core/thenable.js';
+import { noteClient } from '../../scope/clients.js';
 import type { Driver } from '../../transactions/driver.js';
-import { cursorRouter, nameOf, refuseOwnTransaction } from './cursors.js';
-import { overrider, type Override } from './overrides.js';
-import type { SessionRouter } from './session.js';
+import * as internals from './mongodb-internals.js';
+import { overrider, type MethodOverride } from './overrides.js';
+import { unrouted, type SessionRouter, type TransactionSession } from './session.js';
 
-export interface RoutedClient {
+interface RoutedClient {
   readonly driver: Driver<SessionRouter>;
   /** These route, in place, what was made before the client was routed. */
   readonly routeDb: (db: object) => unknown;
   readonly routeCollection: (collection: object) => unknown;
 }
+
+/** An operation in a transaction may have no preference or concern of its own. */
+const LIKE_THE_TRANSACTION = { readPreference: 'primary', readConcern: undefined, writeConcern: undefined };
 
 const clients = /* @__PURE__ */ new WeakMap<object, RoutedClient>();
 
@@ -20,10 +24,12 @@ export function findRouted(client: object | undefined): RoutedClient | undefined
 }
 
 /** Only what a transaction allows is listed. Whatever else asks for a session is refused, in `startSession`. */
-export function routeClient(client: object, driver: Driver<SessionRouter>): RoutedClient {
+export function routeClient(client: MongoClient, driver: Driver<SessionRouter>): RoutedClient {
+  internals.checkClient(client);
+  noteClient(client);
   const router = driver.handle;
-  const operation = (name: string, optionsAt: number): Override => inSession(router, name, optionsAt);
-  const operations = (optionsAt: number, ...names: string[]): Record<string, Override> =>
+  const operation = (name: string, optionsAt: number): MethodOverride => inSession(router, name, optionsAt);
+  const operations = (optionsAt: number, ...names: string[]): Record<string, MethodOverride> =>
     Object.fromEntries(names.map((name) => [name, operation(name, optionsAt)]));
   const watch = refusedInside(router, "A change stream can't be opened in a transaction. Use detached().");
 
@@ -36,34 +42,37 @@ export function routeClient(client: object, driver: Driver<SessionRouter>): Rout
     ...operations(2, 'distinct'),
     // Its command's options may come after those of the index.
     createIndex: (original, args, self) => operation('createIndex', args[2] ? 2 : 1)(original, args, self),
-    find: giving(routeCursor),
-    aggregate: giving(routeCursor),
-    initializeOrderedBulkOp: giving(routeBulk),
-    initializeUnorderedBulkOp: giving(routeBulk),
+    find: returning(routeCursor),
+    aggregate: returning(routeCursor),
+    initializeOrderedBulkOp: returning(routeBulk),
+    initializeUnorderedBulkOp: returning(routeBulk),
     rename: async (original, args) => routeCollection(await original(...args)),
     watch,
   });
   const routeDb = overrider({
     ...operations(2, 'createIndex'),
     command: (original, args, self) => operation(nameOf(args[0]), 1)(original, args, self),
-    collection: giving(routeCollection),
+    collection: returning(routeCollection),
     collections: async (original, args) => ((await original(...args)) as object[]).map(routeCollection),
     createCollection: async (original, args, self) =>
       routeCollection(await operation('createCollection', 1)(original, args, self)),
     renameCollection: async (original, args) => routeCollection(await original(...args)),
-    aggregate: giving(routeCursor),
-    runCursorCommand: giving(routeCursor),
+    aggregate: returning(routeCursor),
+    runCursorCommand: returning(routeCursor),
     watch,
   });
   const routeSession = sessionRouter(router);
+  internals.explicitSessionsOf(client).forEach(routeSession);
 
   overrider({
     ...operations(1, 'bulkWrite'),
-    db: giving(routeDb),
+    db: returning(routeDb),
     watch,
-    // The client calls this itself, with `explicit: false`, for each operation that was given no session.
+    // A socket or timer keeps the context of the call that opened it. Only a command's events belong to a call.
+    emit: (emit, args) =>
+      String(args[0]).startsWith('command') ? emit(...args) : unrouted(() => emit(...args)),
     startSession(original, args) {
-      const { explicit, owner } = (args[0] ?? {}) as { explicit?: boolean; owner?: unknown };
+      const { explicit, owner } = (args[0] ?? {}) as internals.SessionOptions;
       if (explicit !== false) return routeSession(original(...args) as ClientSession);
       if (isObject(owner)) routeCursor(owner);
       else refuseToEscape(router);
@@ -76,13 +85,13 @@ export function routeClient(client: object, driver: Driver<SessionRouter>): Rout
   return routedClient;
 }
 
-function inSession(router: SessionRouter, name: string, optionsAt: number): Override {
+function inSession(router: SessionRouter, name: string, optionsAt: number): MethodOverride {
   const run = async (original: (...args: unknown[]) => unknown, args: unknown[]): Promise<unknown> => {
     const session = router.current();
     if (!session) return await original(...args);
     const options = args[optionsAt] as { session?: ClientSession | null } | undefined;
     refuseOwnTransaction(options?.session);
-    args[optionsAt] = { ...options, session: session.native, readPreference: 'primary' };
+    args[optionsAt] = { ...options, ...LIKE_THE_TRANSACTION, session: session.native };
     return await session.run(name, () => original(...args));
   };
   return (original, args) => (router.isRouting ? run(original, args) : original(...args));
@@ -102,12 +111,49 @@ function sessionRouter(router: SessionRouter): (session: ClientSession) => Clien
         "Use withTransaction(), which joins it, or db.transaction({ propagation: 'new' }).",
     ),
   });
-  return (session) => {
-    // The client reads this before each operation that names a session. Those that were routed name ours.
-    const { snapshotEnabled } = session;
-    const get = (): boolean => (refuseToEscape(router), snapshotEnabled);
-    return route(Object.defineProperty(session, 'snapshotEnabled', { get, enumerable: false }));
-  };
+  // An operation that was routed names our session instead.
+  return (session) => route(internals.beforeEachUse(session, () => refuseToEscape(router)));
+}
+
+/** A cursor belongs to the transaction of its first read, since the server ties it to that session. */
+function cursorRouter(router: SessionRouter): <T>(cursor: T) => T {
+  const openedIn = new WeakMap<object, TransactionSession>();
+  return overrider<internals.MongoCursor>({
+    [internals.FIRST_READ](read, args, cursor) {
+      const session = router.current();
+      // After `rewind()` it still has the session of its last transaction.
+      if (openedIn.delete(cursor) && !session)
+        cursor.session = internals.startImplicitSession(cursor.client, cursor);
+      if (!session) return read(cursor.session);
+
+      const given = args[0] as ClientSession;
+      refuseOwnTransaction(given);
+      if (!given.explicit) void given.endSession();
+      openedIn.set(cursor, session);
+      cursor.session = session.native;
+      cursor.withReadPreference('primary');
+      cursor.cursorOptions.readConcern = undefined;
+      return session.run(cursor.command ? nameOf(cursor.command) : 'find', () => read(session.native));
+    },
+
+    [internals.NEXT_READ](read, args, cursor) {
+      const session = openedIn.get(cursor);
+      return session ? session.run('getMore', () => read(...args)) : unrouted(() => read(...args));
+    },
+  });
+}
+
+function nameOf(command: unknown): string {
+  return String(command instanceof Map ? command.keys().next().value : Object.keys(command ?? {})[0]);
+}
+
+/** Any other session of the user's is replaced by the transaction's. */
+function refuseOwnTransaction(session: ClientSession | null | undefined): void {
+  if (!session?.inTransaction()) return;
+  throw new TypeError(
+    "This operation's session has a transaction of its own, so it can't take part in the current one. " +
+      'Begin the outer transaction with db.transaction() or @transactional.',
+  );
 }
 
 function refuseToEscape(router: SessionRouter): void {
@@ -118,13 +164,13 @@ function refuseToEscape(router: SessionRouter): void {
   );
 }
 
-function refusedInside(router: SessionRouter, message: string): Override {
+function refusedInside(router: SessionRouter, message: string): MethodOverride {
   return (original, args) => {
     if (router.current()) throw new TypeError(message);
     return original(...args);
   };
 }
 
-function giving(route: (made: unknown) => unknown): Override {
+function returning(route: (made: unknown) => unknown): MethodOverride {
   return (original, args) => route(original(...args));
 }

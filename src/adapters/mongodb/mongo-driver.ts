@@ -1,8 +1,9 @@
-import type { ClientSession } from 'mongodb';
+import type { MongoClient as RealClient } from 'mongodb';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
 import { withHandle } from '../../transactions/router.js';
+import { mongodbRecords } from '../databases/mongodb.js';
 import { findRouted, routeClient } from './client.js';
 import { sessionDriver } from './session.js';
 
@@ -25,7 +26,12 @@ export function mongoDriver<Client extends MongoClient>(client: Client): Driver<
   if (!isObject(client) || typeof client.db !== 'function' || typeof client.startSession !== 'function') {
     throw expected('mongoDriver', 'a MongoClient', client);
   }
-  const startSession = (): ClientSession => client.startSession() as ClientSession;
-  const { driver } = findRouted(client) ?? routeClient(client, sessionDriver(startSession));
-  return withHandle(driver, client);
+  const real = client as unknown as RealClient;
+  const { driver } =
+    findRouted(real) ??
+    routeClient(
+      real,
+      sessionDriver(() => real.startSession()),
+    );
+  return { ...withHandle(driver, client), records: mongodbRecords(() => real.db()) };
 }

@@ -1,10 +1,17 @@
-import type { ClientSession } from 'mongodb';
+import type { ClientSession, Db } from 'mongodb';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
+import { noteClient } from '../../scope/clients.js';
 import type { Driver } from '../../transactions/driver.js';
 import { withHandle } from '../../transactions/router.js';
+import { mongodbRecords } from '../databases/mongodb.js';
 import { findRouted, routeClient } from './client.js';
-import { trackDocuments, type Model } from './documents.js';
+import {
+  checkConnection,
+  trackDocuments,
+  type ConnectionInternals,
+  type MongooseModel,
+} from './mongoose-internals.js';
 import { overrideMethod } from './overrides.js';
 import { sessionDriver, unrouted, type SessionRouter } from './session.js';
 
@@ -14,23 +21,9 @@ interface MongooseConnection {
   useDb(name: string): unknown;
 }
 
-interface Connection {
-  readonly db?: object;
-  readonly readyState: number;
-  readonly models: Record<string, Model>;
-  readonly collections: Record<string, { readonly collection?: object | null }>;
-  /** Its parent and children by `useDb`, which share its client. */
-  readonly otherDbs: Connection[];
-  getClient(): { startSession(): ClientSession } | undefined;
-  startSession(): Promise<ClientSession>;
-  on(event: 'model', listener: (model: Model) => void): unknown;
-  on(event: 'buffer', listener: () => void): unknown;
-  prependListener(event: 'connected', listener: () => void): unknown;
-}
-
 const CONNECTING = 2;
 
-const drivers = /* @__PURE__ */ new WeakMap<Connection, Driver<SessionRouter>>();
+const drivers = /* @__PURE__ */ new WeakMap<ConnectionInternals, Driver<SessionRouter>>();
 
 /**
  * The driver for a Mongoose connection, which is also its handle. Every model, query and document of the
@@ -41,23 +34,34 @@ const drivers = /* @__PURE__ */ new WeakMap<Connection, Driver<SessionRouter>>()
  * const db = new Transactions(mongooseDriver(mongoose.connection));
  */
 export function mongooseDriver<Given extends MongooseConnection>(connection: Given): Driver<Given> {
-  if (!isObject(connection) || typeof connection.getClient !== 'function' || !('otherDbs' in connection)) {
+  if (
+    !isObject(connection) ||
+    typeof connection.getClient !== 'function' ||
+    typeof connection.useDb !== 'function'
+  ) {
     throw expected('mongooseDriver', 'a Mongoose connection, such as mongoose.connection', connection);
   }
-  const own = connection as unknown as Connection;
+  const own = connection as unknown as ConnectionInternals;
+  checkConnection(own);
   const driver =
     drivers.get(own) ?? findRouted(own.getClient())?.driver ?? sessionDriver(() => startSession(own));
   routeConnection(own, driver);
-  return withHandle(driver, connection);
+  noteClient(connection);
+  const records = mongodbRecords(async () => {
+    // Asking for a session waits until Mongoose is connected.
+    if (!own.db) await (await own.startSession()).endSession();
+    return own.db as Db;
+  });
+  return { ...withHandle(driver, connection), records };
 }
 
 /** Mongoose waits until it is connected. After a network error that takes a heartbeat, unless the client is used. */
-function startSession(connection: Connection): ClientSession | Promise<ClientSession> {
+function startSession(connection: ConnectionInternals): ClientSession | Promise<ClientSession> {
   const client = connection.db && connection.readyState !== CONNECTING ? connection.getClient() : undefined;
   return (client ?? connection).startSession();
 }
 
-function routeConnection(connection: Connection, driver: Driver<SessionRouter>): void {
+function routeConnection(connection: ConnectionInternals, driver: Driver<SessionRouter>): void {
   if (drivers.has(connection)) return;
   routeItsClient(connection, driver);
   drivers.set(connection, driver);
@@ -73,18 +77,18 @@ function routeConnection(connection: Connection, driver: Driver<SessionRouter>):
   connection.on('model', trackDocuments);
   // A new model builds its collection and indexes in the background, which is no part of a transaction.
   overrideMethod(connection, 'model', (original, args) =>
-    trackDocuments(unrouted(() => original(...args)) as Model),
+    trackDocuments(unrouted(() => original(...args)) as MongooseModel),
   );
 
   for (const other of connection.otherDbs) routeConnection(other, driver);
   overrideMethod(connection, 'useDb', (original, args) => {
-    const other = original(...args) as Connection;
+    const other = original(...args) as ConnectionInternals;
     routeConnection(other, driver);
     return other;
   });
 }
 
-function routeItsClient(connection: Connection, driver: Driver<SessionRouter>): void {
+function routeItsClient(connection: ConnectionInternals, driver: Driver<SessionRouter>): void {
   const client = connection.getClient();
   if (!client) return;
   const routed = findRouted(client) ?? routeClient(client, driver);

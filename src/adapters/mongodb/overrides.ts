@@ -1,19 +1,18 @@
 /** Replaces methods of one object, and leaves its class and all other instances alone. */
-
-export type Method = (this: unknown, ...args: unknown[]) => unknown;
+import type { Method } from '../../decorators/layer.js';
 
 /** Runs in place of a method. `original` calls the library's own, on the same object. */
-export type Override<Self = unknown> = (
+export type MethodOverride<Self = unknown> = (
   original: (...args: unknown[]) => unknown,
   args: unknown[],
   self: Self,
 ) => unknown;
 
 /**
- * Gives the function that applies `overrides` to an object, once. They go in a layer between the object and its
+ * Returns the function that applies `overrides` to an object, once. They go in a layer between the object and its
  * prototype, which objects of one class share, since a program may make a collection for each query.
  */
-export function overrider<Self>(overrides: Record<string, Override<Self>>): <T>(object: T) => T {
+export function overrider<Self>(overrides: Record<string, MethodOverride<Self>>): <T>(object: T) => T {
   const layers = new WeakMap<object, object>();
   const done = new WeakSet();
   const layerOn = (prototype: Record<string, Method>): object => {
@@ -34,12 +33,17 @@ export function overrider<Self>(overrides: Record<string, Override<Self>>): <T>(
 }
 
 /** The same for one method, which may be the object's own. */
-export function overrideMethod(object: object, name: string, override: Override): void {
+export function overrideMethod(object: object, name: string, override: MethodOverride): void {
   const method = Reflect.get(object, name) as Method;
   defineMethod(object, name, override, () => method);
 }
 
-function defineMethod<Self>(on: object, name: string, override: Override<Self>, find: () => Method): void {
+function defineMethod<Self>(
+  on: object,
+  name: string,
+  override: MethodOverride<Self>,
+  find: () => Method,
+): void {
   function value(this: Self, ...args: unknown[]): unknown {
     return override((...given) => find().apply(this, given), args, this);
   }

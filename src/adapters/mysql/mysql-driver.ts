@@ -3,10 +3,9 @@ import type { Pool } from 'mysql2/promise';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
-import { routed } from '../../transactions/router.js';
-import { brokeBeforeCommit } from '../databases/errors.js';
-import { mysqlBegin, mysqlRules } from '../databases/mysql.js';
-import { Session, type Send, type Sender } from './session.js';
+import type { QueryMethod } from './internals.js';
+import { sqlOf } from './queries.js';
+import { mysqlRouter } from './routed-pool.js';
 
 /**
  * mysql2's `query` and `execute`, in their promise forms. Each runs in the transaction that is current when it is
@@ -19,63 +18,42 @@ import { Session, type Send, type Sender } from './session.js';
 export type MysqlHandle = Pick<Pool, 'query' | 'execute'>;
 
 /**
- * The driver for a mysql2 pool.
+ * The driver for a mysql2 pool, on MySQL or MariaDB. From this call on, the pool itself follows the current
+ * transaction, and so does every library that uses it.
  *
  * @example
  * import { createPool } from 'mysql2/promise';
  * const db = new Transactions(mysqlDriver(createPool('mysql://localhost/shop')));
  */
 export function mysqlDriver(pool: Pool | CallbackPool): Driver<MysqlHandle> {
-  return routed(mysqlConnections(pool), (router) => {
-    const through =
-      (method: keyof MysqlHandle): Send =>
-      (query, values) => {
-        try {
-          return (router.current() as unknown as Sender)[method](query, values);
-        } catch (error) {
-          return Promise.reject(error);
-        }
-      };
-    return { query: through('query'), execute: through('execute') } as unknown as MysqlHandle;
-  });
+  if (!isMysqlPool(pool)) throw expected('mysqlDriver', 'a mysql2 pool', pool);
+  return mysqlRouter(pool).driverOn<MysqlHandle>(promiseViewOf(pool));
 }
 
-/** A driver whose plain handle is the pool, and which has a handle for each transaction. Others build on it. */
-export function mysqlConnections(given: Pool | CallbackPool, where = 'mysqlDriver'): Driver<MysqlHandle> {
-  const pool = promisePoolOf(given, where);
-  return {
-    handle: pool,
-    // To mysql2, a limit of 0 is no limit.
-    maxConnections: pool.pool.config.connectionLimit || undefined,
-    beginsReadOnly: true,
-    rules: mysqlRules,
+export function isMysqlPool(pool: unknown): pool is Pool | CallbackPool {
+  return isObject(pool) && 'getConnection' in pool && ('promise' in pool || isObject(pool.pool));
+}
 
-    async begin(run, options) {
-      const session = await Session.checkOut(pool.pool);
+/**
+ * The view of a pool, with promises. Inside a transaction it passes mysql2's own promises by. Those take a stack trace
+ * for each statement, and older versions replace each error with a plain copy.
+ */
+export function promiseViewOf(given: Pool | CallbackPool): Pool {
+  const pool = 'promise' in given ? given.promise() : given;
+  const router = mysqlRouter(pool);
+  const through = (method: QueryMethod): PropertyDescriptor => ({
+    writable: true,
+    configurable: true,
+    value: (query: unknown, values?: unknown): Promise<unknown> => {
+      if (!router.isRouting) return pool[method as 'query'](query as string, values as never);
       try {
-        options.onConnect?.(session);
-        for (const sql of mysqlBegin(options)) await session.control(sql);
-        try {
-          await run(session.guarded(options.guard) as unknown as MysqlHandle, (sql) =>
-            session.send('query', sql),
-          );
-        } catch (error) {
-          session.refuseIfCommittedEarly();
-          // Closing the connection rolls back too.
-          if (!session.breakage) await session.control('ROLLBACK');
-          throw error;
-        }
-        if (session.breakage) throw brokeBeforeCommit(session.breakage);
-        await session.control('COMMIT');
-      } finally {
-        session.release();
+        if (typeof values === 'function')
+          throw new TypeError("A transaction's handle takes no callback. Await it.");
+        return router.current().send((checkout) => checkout.send(method, query, values), sqlOf(query));
+      } catch (error) {
+        return Promise.reject(error);
       }
     },
-  };
-}
-
-function promisePoolOf(given: Pool | CallbackPool, where: string): Pool {
-  const pool: unknown = isObject(given) && 'promise' in given ? (given as CallbackPool).promise() : given;
-  if (isObject(pool) && typeof pool.getConnection === 'function' && isObject(pool.pool)) return pool as never;
-  throw expected(where, 'a mysql2 pool', given);
+  });
+  return Object.create(router.viewOf(pool), { query: through('query'), execute: through('execute') }) as Pool;
 }

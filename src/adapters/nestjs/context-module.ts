@@ -1,10 +1,10 @@
-import type { DynamicModule } from '@nestjs/common';
-import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
+import { Dependencies, type DynamicModule } from '@nestjs/common';
+import { ApplicationConfig, HttpAdapterHost, LazyModuleLoader, ModulesContainer } from '@nestjs/core';
 import { checkDelay, checkOptional, checkOptions } from '../../core/options.js';
-import { disconnectInterceptor } from './disconnect.js';
+import { RunningApplication, type ModuleSettings } from './application.js';
 import { errorFilter } from './error-filter.js';
-import { Lifecycle } from './lifecycle.js';
-import { Requests } from './requests.js';
+import { disconnectInterceptor } from './http.js';
+import { Container } from './internals.js';
 
 const WHERE = 'ContextModule.forRoot';
 
@@ -15,7 +15,7 @@ const WHERE = 'ContextModule.forRoot';
  * const options: ContextModuleOptions = { drainMs: 20_000, warnAfterMs: 5000 };
  */
 export interface ContextModuleOptions {
-  /** How long a shutdown waits for requests, locks and transactions. @default 10000 */
+  /** How long a shutdown waits for requests, locks and transactions, not counting a grace period. @default 10000 */
   readonly drainMs?: number | undefined;
   /** Logs a lock or transaction once it has been held for this long. @default no warning */
   readonly warnAfterMs?: number | undefined;
@@ -24,8 +24,8 @@ export interface ContextModuleOptions {
 }
 
 /**
- * Lets locks and transactions finish before a NestJS application shuts down, and answers their errors over HTTP.
- * The decorators work without it.
+ * Lets locks and transactions finish before a NestJS application closes its databases, answers their errors over
+ * HTTP, and lets `@transactional()` use the application's `Transactions`. The decorators work without it.
  *
  * @example
  * const imports = [ContextModule.forRoot({ drainMs: 20_000, warnAfterMs: 5000, abortOnDisconnect: true })];
@@ -37,29 +37,55 @@ export class ContextModule {
     throw new TypeError('Import ContextModule.forRoot(), not ContextModule itself.');
   }
 
-  /** Import what this gives in any one module of the application. */
+  /** Import the result in any one module of the application. */
   static forRoot(options: ContextModuleOptions = {}): DynamicModule {
     const settings = settingsOf(options);
-    const provider = {
-      provide: Lifecycle,
-      inject: [ModulesContainer, ApplicationConfig, HttpAdapterHost],
-      useFactory: install.bind(undefined, settings),
-    };
-    // Nest can be set to tell dynamic modules apart by their JSON, in which all factories look alike.
-    return { module: ContextRootModule, providers: [provider, { provide: WHERE, useValue: settings }] };
+    const inject = [ModulesContainer, ApplicationConfig, HttpAdapterHost, LazyModuleLoader];
+    const providers = [
+      { provide: RunningApplication, inject, useFactory: install.bind(undefined, settings) },
+      // Nest can be set to tell dynamic modules apart by their JSON, in which all factories look alike.
+      { provide: WHERE, useValue: settings },
+    ];
+    for (const module of [ContextRootModule, ContextLastModule]) Dependencies(RunningApplication)(module);
+    return { module: ContextRootModule, providers, imports: [{ module: ContextLastModule, providers }] };
   }
 }
 
-// eslint-disable-next-line @typescript-eslint/no-extraneous-class -- a Nest module is an empty class
-class ContextRootModule {}
+/** It starts after every other module, and shuts down before them. */
+class ContextRootModule {
+  constructor(private readonly app: RunningApplication) {}
 
-interface Settings {
-  readonly drainMs: number;
-  readonly warnAfterMs: number | undefined;
-  readonly abortOnDisconnect: boolean;
+  configure(): void {
+    this.app.watchRequests();
+  }
+
+  onModuleInit(): void {
+    this.app.start();
+  }
+
+  onModuleDestroy(): Promise<void> {
+    return this.app.beginShutdown();
+  }
+
+  beforeApplicationShutdown(): void {
+    this.app.shutdown?.beginGrace();
+  }
 }
 
-function settingsOf(options: ContextModuleOptions): Settings {
+/** It shuts down after every other module. */
+class ContextLastModule {
+  constructor(private readonly app: RunningApplication) {}
+
+  beforeApplicationShutdown(): void {
+    this.app.shutdown?.endGrace();
+  }
+
+  onApplicationShutdown(): Promise<void> {
+    return this.app.finishShutdown();
+  }
+}
+
+function settingsOf(options: ContextModuleOptions): ModuleSettings {
   checkOptions(WHERE, options, ['drainMs', 'warnAfterMs', 'abortOnDisconnect']);
   const { drainMs = 10_000, warnAfterMs, abortOnDisconnect = false } = options;
   if (drainMs !== Infinity) checkDelay(WHERE, 'drainMs', drainMs);
@@ -68,27 +94,26 @@ function settingsOf(options: ContextModuleOptions): Settings {
   return { drainMs, warnAfterMs, abortOnDisconnect };
 }
 
-const installed = new WeakMap<ModulesContainer, Settings>();
+type Parts = [ModulesContainer, ApplicationConfig, HttpAdapterHost, LazyModuleLoader];
+
+const installed = new WeakMap<ModulesContainer, RunningApplication>();
 
 function install(
-  settings: Settings,
-  modules: ModulesContainer,
-  config: ApplicationConfig,
-  adapterHost: HttpAdapterHost,
-): Lifecycle | null {
+  settings: ModuleSettings,
+  ...[modules, config, adapterHost, loader]: Parts
+): RunningApplication {
   const earlier = installed.get(modules);
-  if (JSON.stringify(earlier) === JSON.stringify(settings)) return null;
+  if (earlier && JSON.stringify(earlier.settings) === JSON.stringify(settings)) return earlier;
   if (earlier) throw new TypeError(`${WHERE}: it is imported twice, with different options. Import it once.`);
-  installed.set(modules, settings);
+  const container = new Container(modules, config, ContextRootModule, ContextLastModule);
+  const app = new RunningApplication(settings, container, adapterHost);
+  installed.set(modules, app);
 
-  // Nest shuts modules down by their distance from the root, nearest first, and the root's is 0 or more.
-  for (const module of modules.values()) if (module.metatype === ContextRootModule) module.distance = -1;
-
-  // Of the global enhancers, the first filter is tried last, and the first guard and interceptor run first.
-  // With APP_FILTER and its like, the place would depend on the order of the user's imports.
-  const requests = new Requests();
-  config.getGlobalFilters().unshift(errorFilter(adapterHost));
-  config.getGlobalGuards().unshift(requests);
-  if (settings.abortOnDisconnect) config.getGlobalInterceptors().unshift(disconnectInterceptor);
-  return new Lifecycle(settings, requests, modules);
+  container.addLastFilter(errorFilter(adapterHost));
+  if (settings.abortOnDisconnect) container.addFirstInterceptor(disconnectInterceptor);
+  // Express reads a request's body before the middleware of `configure`, and Fastify takes none before that.
+  if (app.httpAdapter?.getType() === 'express') app.watchRequests();
+  const load = loader.load.bind(loader);
+  loader.load = (...args) => load(...args).finally(() => app.registerInstances());
+  return app;
 }

@@ -1,15 +1,16 @@
 import { STATUS_CODES } from 'node:http';
 import { Catch, HttpException, type ArgumentsHost, type ExceptionFilter } from '@nestjs/common';
 import { BaseExceptionFilter, type HttpAdapterHost } from '@nestjs/core';
-import { isObject } from '../../core/thenable.js';
-import { causesOf } from '../../transactions/causes.js';
-import { mayHaveCommitted } from '../../transactions/may-have-committed.js';
+import { causesOf, isPoolTimeout, mayHaveCommitted } from '../../transactions/errors.js';
+import { exchangeOf } from './http.js';
 import { logger, oneLine } from './log.js';
 
 const STATUSES = new Map<unknown, readonly [name: string, status: number]>([
   ['ERR_LOCK_BUSY', ['LockBusyError', 409]],
   ['ERR_LOCK_TIMEOUT', ['LockTimeoutError', 409]],
   ['ERR_DEADLOCK', ['DeadlockError', 409]],
+  ['ERR_IDEMPOTENCY_BUSY', ['IdempotencyBusyError', 409]],
+  ['ERR_IDEMPOTENCY_MISMATCH', ['IdempotencyMismatchError', 422]],
   ['ERR_LOCK_UNAVAILABLE', ['LockUnavailableError', 503]],
   ['ERR_LOCK_LOST', ['LockLostError', 503]],
   ['ERR_POOL_EXHAUSTED', ['PoolExhaustedError', 503]],
@@ -18,17 +19,24 @@ const STATUSES = new Map<unknown, readonly [name: string, status: number]>([
   ['ERR_CLIENT_DISCONNECTED', ['AbortError', 499]],
   // Nest would answer these with 500 too, but over GraphQL it would send their message.
   ['ERR_COMMIT_UNKNOWN', ['CommitUnknownError', 500]],
+  ['ERR_ALREADY_COMMITTED', ['AlreadyCommittedError', 500]],
   ['ERR_AFTER_COMMIT', ['AfterCommitError', 500]],
   ['ERR_TRANSACTION_ROLLED_BACK', ['TransactionRolledBackError', 500]],
   ['ERR_TRANSACTION_ENDED', ['TransactionEndedError', 500]],
   ['ERR_CONTEXT', ['ContextError', 500]],
 ]);
 
-/** By code and name, since the error may come from another installed copy. */
+/** The outermost of our errors decides. It is known by code and name, since it may come from another installed copy. */
 function statusOf(error: unknown): number | undefined {
-  if (!isObject(error)) return undefined;
-  const [name, status] = STATUSES.get(error.code) ?? [];
-  return error.name === name ? status : undefined;
+  if (error instanceof HttpException) return undefined;
+  for (const { code, name, statusCode, expose } of causesOf(error)) {
+    // An error from http-errors, like an HttpException, has the status that the application chose.
+    if (statusCode !== undefined && expose !== undefined) return undefined;
+    const [ownName, status] = STATUSES.get(code) ?? [];
+    // MikroORM copies an error's properties to one of its own.
+    if (status && (name === ownName || name === 'DriverException')) return status;
+  }
+  return isPoolTimeout(error) ? 503 : undefined;
 }
 
 /** Nest picks a filter with `instanceof`, so no other error comes near ours. */
@@ -43,11 +51,11 @@ export function errorFilter(adapterHost: HttpAdapterHost): ExceptionFilter {
   class ErrorFilter implements ExceptionFilter {
     /** In any other kind of application, a filter that returns nothing leaves the error to Nest. */
     catch(error: Error, host: ArgumentsHost): void {
-      const type = host.getType<string>();
-      if (type !== 'http' && type !== 'graphql') return;
+      const isGraphql = host.getType<string>() === 'graphql';
+      if (!isGraphql && !exchangeOf(host)) return;
       const answer = answerTo(error);
       log(error, answer.getStatus());
-      if (type === 'graphql') throw answer;
+      if (isGraphql) throw answer;
       new BaseExceptionFilter(adapterHost.httpAdapter).catch(answer, host);
     }
   }
@@ -68,7 +76,7 @@ function answerTo(error: Error): HttpException {
 
 function log(error: Error, status: number): void {
   const parts = [String(error)];
-  for (const { message } of causesOf(error.cause)) {
+  for (const { message } of causesOf(error).slice(1)) {
     if (typeof message === 'string') parts.push(`Caused by: ${message}`);
   }
   const { heldBy } = error as { heldBy?: string };

@@ -1,16 +1,16 @@
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const;
 
-/** Those of every application in the process, so that none stays only because of another. */
+/** Our signal listeners, of every application in the process. None of them counts as a reason to keep another. */
 const ownListeners = new WeakSet();
 
 /**
- * Tells when the process is asked to end, which Nest tells no hook before the pools close. A listener turns off what
- * a signal does by default, so this listens to a signal only while the application does. It gives the function that
+ * Tells when the process is asked to end, which Nest doesn't tell `onModuleDestroy`. A listener turns off what
+ * a signal does by default, so this listens to a signal only while the application does. It returns the function that
  * stops it.
  */
 export function onTermination(listener: () => void): () => void {
   const hear = (): void => {
-    // First, since some libraries end the process only if they find themselves to be the last listener.
+    // Stop first, since some libraries end the process only if they find themselves to be the last listener.
     stop();
     listener();
   };

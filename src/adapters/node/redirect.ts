@@ -3,16 +3,11 @@ import { logRejection } from '../../core/notify.js';
 import { expected, reused } from '../../core/misuse.js';
 import type { Call, ContextManager } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
-import { currentScope, runInScope, runWithEntry } from '../../scope/storage.js';
-import {
-  interceptionOf,
-  type Capture,
-  type Interception,
-  type StreamName,
-  type WriteArgs,
-} from './interception.js';
+import { patched } from '../../managers/patched.js';
+import { sharedState } from '../../scope/shared.js';
+import { currentScope, lookUp, runInScope, runWithEntry } from '../../scope/storage.js';
 
-type Target = NodeJS.WritableStream | ((text: string) => unknown) | null;
+type RedirectTarget = NodeJS.WritableStream | ((text: string) => unknown) | null;
 
 /**
  * Sends what the body writes to `process.stdout` to a stream, to a function, or with `null` nowhere. Other
@@ -22,7 +17,7 @@ type Target = NodeJS.WritableStream | ((text: string) => unknown) | null;
  * const lines: string[] = [];
  * within(redirectStdout((text) => lines.push(text)), () => console.log('caught'));
  */
-export function redirectStdout(target: Target): ContextManager<void> {
+export function redirectStdout(target: RedirectTarget): ContextManager<void> {
   return new Redirect('redirectStdout', 'stdout', target);
 }
 
@@ -32,7 +27,7 @@ export function redirectStdout(target: Target): ContextManager<void> {
  * @example
  * within(redirectStderr(null), () => console.error('never shown'));
  */
-export function redirectStderr(target: Target): ContextManager<void> {
+export function redirectStderr(target: RedirectTarget): ContextManager<void> {
   return new Redirect('redirectStderr', 'stderr', target);
 }
 
@@ -45,13 +40,13 @@ class Redirect implements ContextManager<void> {
   constructor(
     private readonly title: string,
     name: StreamName,
-    private readonly target: Target,
+    private readonly target: RedirectTarget,
   ) {
     const isStream = isObject(target) && typeof target.write === 'function';
     if (target !== null && typeof target !== 'function' && !isStream) {
       throw expected(title, 'a stream, a function or null', target);
     }
-    this.interception = interceptionOf(name);
+    this.interception = (sharedState().interceptions ??= {})[name] ??= new Interception(name);
   }
 
   enter(call?: Call): void {
@@ -72,7 +67,7 @@ class Redirect implements ContextManager<void> {
     if (unfinished && typeof this.target === 'function') send(this.target, unfinished);
   }
 
-  /** Always true: a writer that was told to wait would listen for `drain` on the wrong stream. */
+  /** It always returns true: a writer that was told to wait would listen for `drain` on the wrong stream. */
   private write(...[chunk, second, third]: WriteArgs): boolean {
     const { target } = this;
     const [encoding, callback] = typeof second === 'function' ? [undefined, second] : [second, third];
@@ -91,4 +86,66 @@ class Redirect implements ContextManager<void> {
 /** Nobody awaits a write, so the rejection of an async target has nowhere else to go. */
 function send(target: (text: string) => unknown, text: string): void {
   logRejection("A redirect's target", target(text));
+}
+
+type StreamName = 'stdout' | 'stderr';
+type WriteCallback = (error?: Error | null) => void;
+type WriteArgs = [
+  chunk: string | Uint8Array,
+  encoding?: BufferEncoding | WriteCallback,
+  callback?: WriteCallback,
+];
+type Write = (...args: WriteArgs) => boolean;
+
+/** One block's redirection of a stream. Work that outlives the block finds no `write`, and goes on to `enclosing`. */
+interface Capture {
+  write: Write | undefined;
+  enclosing: Capture | undefined;
+}
+
+/** Replaces a stream's `write` while any block redirects it. It is the key of the block's capture in the scope. */
+class Interception {
+  private users = 0;
+  private restore: (() => void) | undefined;
+
+  constructor(private readonly name: StreamName) {}
+
+  start(write: Write): Capture {
+    if (this.users === 0) this.replaceWrite();
+    this.users++;
+    return { write, enclosing: this.current() };
+  }
+
+  stop(capture: Capture): void {
+    capture.write = undefined;
+    // Unlinks those that have ended, which a job that schedules itself would pile up.
+    capture.enclosing = inForce(capture.enclosing);
+    if (--this.users === 0) this.restore?.();
+  }
+
+  private current(): Capture | undefined {
+    return inForce(lookUp(this, currentScope()) as Capture | undefined);
+  }
+
+  private replaceWrite(): void {
+    const stream = process[this.name];
+    const original = stream.write.bind(stream) as Write;
+    const write: Write = (...args) => (this.current()?.write ?? original)(...args);
+    const patch = patched(stream, { write });
+    patch.enter();
+    // If someone has replaced ours in turn, it stays beneath theirs and passes everything on.
+    this.restore = () => stream.write === write && patch.exit();
+  }
+}
+
+function inForce(capture: Capture | undefined): Capture | undefined {
+  while (capture && !capture.write) capture = capture.enclosing;
+  return capture;
+}
+
+declare module '../../scope/shared.js' {
+  interface SharedState {
+    /** All copies of the package share these. Two would each replace the other's `write`, and nest in the wrong order. */
+    interceptions?: Partial<Record<StreamName, Interception>>;
+  }
 }

@@ -1,7 +1,8 @@
 import type { Client, Pool, PoolConfig } from 'pg';
 import { ignore } from '../../core/thenable.js';
-import { answerWithin } from '../../locking/provider.js';
-import { Backlog, type Request } from './lock-backlog.js';
+import { EMPTY_SCOPE } from '../../scope/scope.js';
+import { runInScope } from '../../scope/storage.js';
+import { answerWithin } from '../databases/lock-servers.js';
 import { processLabel } from './lock-format.js';
 
 const IDLE_LIMIT = 'idle_in_transaction_session_timeout';
@@ -32,7 +33,7 @@ const INTRODUCTION = `SELECT pg_backend_pid(), current_setting('server_version_n
 export interface TimeLimits {
   /** For an answer from the server. */
   readonly silenceMs: number;
-  /** Between two statements while a lock is held: a dropped connection gives no error until it is used. */
+  /** Between two statements while a lock is held: a dropped connection causes no error until it is used. */
   readonly heartbeatMs: number;
   /** Before an unused connection closes. Back-to-back calls reuse it. */
   readonly lingerMs: number;
@@ -64,9 +65,12 @@ interface ClientParts {
 /** The reason for a close that was no failure. */
 export class ClosedByUs extends Error {}
 
-interface Owner {
+/** What a connection needs to know of its session. */
+interface SessionState {
   /** Whether a lock is held or being asked for. */
-  hasClaims(): boolean;
+  hasLocksOrRequests(): boolean;
+  /** Whether it has a turn or may get one, and holds no lease. */
+  isOnlyWaiting(): boolean;
   onClose(reason: unknown): void;
 }
 
@@ -75,6 +79,9 @@ interface Owner {
  *
  * Statements run in an open transaction. That keeps them on one backend behind PgBouncer, which would otherwise
  * share it among clients. The transaction holds no snapshot between statements.
+ *
+ * A process that is paused when its turn comes would hold up all behind it. So while a session only waits, it has an
+ * *idle limit*: the server ends it unless it hears from us.
  */
 export class LockConnection {
   readonly server: Promise<ServerFacts>;
@@ -84,7 +91,7 @@ export class LockConnection {
   private readonly parts: ClientParts;
   private readonly label = processLabel();
   private readonly backlog: Backlog;
-  private inFlight: Request[] = [];
+  private inFlight: ColumnRequest[] = [];
   private isSending = false;
   private isBlocked = false;
   private hasIdleLimit = false;
@@ -99,7 +106,7 @@ export class LockConnection {
     pool: Pool,
     private readonly limits: TimeLimits,
     private readonly mayBlock: boolean,
-    private readonly owner: Owner,
+    private readonly session: SessionState,
   ) {
     const { Client: PoolsClient } = pool as unknown as { Client: new (config: PoolConfig) => Client };
     this.backlog = new Backlog(limits.silenceMs);
@@ -108,7 +115,8 @@ export class LockConnection {
     // Before 8.13, pg lets no single query override it.
     if (this.parts.connectionParameters) this.parts.connectionParameters.query_timeout = 0;
     this.client.on('error', (error) => this.cutOff(error));
-    this.server = this.limited(this.connect());
+    // A socket keeps for life the async context in which it was opened.
+    this.server = runInScope(EMPTY_SCOPE, () => this.limited(this.connect()));
     this.server.catch((error: unknown) => this.cutOff(error));
   }
 
@@ -116,41 +124,41 @@ export class LockConnection {
     return !this.closed;
   }
 
-  /** Gives the value of an SQL expression as text. All but tries are evaluated in the order of the calls. */
-  select(expression: string, isTry = false): Promise<string> {
-    return new Promise((resolve, reject) => {
-      if (this.closed) return reject(this.closed.reason);
-      this.backlog.add({ expression, resolve, reject }, isTry);
-      this.send();
-    });
+  throwIfClosed(): void {
+    if (this.closed) throw this.closed.reason;
   }
 
-  /**
-   * Evaluates an expression that waits for a lock, on a connection that nothing else is using. A process that is
-   * paused when its turn comes would hold up all behind it, so the server ends the session unless it hears from us.
-   */
-  async block(expression: string): Promise<void> {
-    const { heartbeatMs, silenceMs } = this.limits;
-    // If the network is cut just then, our heartbeat must find out before the server passes the lock on.
-    const acceptMs = Math.ceil(heartbeatMs + 1.2 * silenceMs);
+  /** Returns the value of an SQL expression as text. Expressions are evaluated in the order of the calls. */
+  select(expression: string): Promise<string> {
+    return this.enqueue(expression, false);
+  }
+
+  /** A `select` that tries for a lock, and that later calls overtake under overload. */
+  attempt(expression: string, comment?: string): Promise<string> {
+    return this.enqueue(expression, true, comment);
+  }
+
+  /** Evaluates expressions that wait for locks, on a connection that nothing else is using. Returns the last value. */
+  async block(expressions: string[]): Promise<string> {
     if ((await this.server).isPooled) this.backend = await this.select('pg_backend_pid()');
     const startedAt = performance.now();
     this.isBlocked = true;
-    await Promise.all([
-      this.select(`set_config('${IDLE_LIMIT}', '${acceptMs}', true)`),
-      this.select(expression),
-    ]);
-    // Any message stops the server's timer until the next statement, and this one costs no round trip.
-    this.parts.connection?.flush();
-    // It may have come too late, with the news of that still unread.
-    if (performance.now() - startedAt > silenceMs / 5) await this.select('1');
+    const values = await Promise.all(expressions.map((expression) => this.select(expression)));
+    // The idle limit may have ended the session, with the news of that still unread.
+    if (performance.now() - startedAt > this.limits.silenceMs / 5) await this.select('1');
+    return values[values.length - 1];
+  }
+
+  /** Any message suspends the idle limit until the next statement, and this one costs no round trip. */
+  stopIdleTimer(): void {
+    if (this.hasIdleLimit) this.parts.connection?.flush();
   }
 
   /** Sends what is due, which includes the end of a transaction that keeps a pooler's backend for nothing. */
   send(): void {
     if (this.isSending) return;
     this.isSending = true;
-    this.sendUntilDone().catch((error: unknown) => this.cutOff(error));
+    void runInScope(EMPTY_SCOPE, () => this.sendUntilDone().catch((error: unknown) => this.cutOff(error)));
   }
 
   keepProcessAlive(isNeeded: boolean): void {
@@ -164,6 +172,14 @@ export class LockConnection {
     await this.limited(this.end(reason)).catch(() => this.cutOff(reason));
   }
 
+  private enqueue(expression: string, isTry: boolean, comment?: string): Promise<string> {
+    return new Promise((resolve, reject) => {
+      this.throwIfClosed();
+      this.backlog.add({ expression, comment, resolve, reject }, isTry);
+      this.send();
+    });
+  }
+
   private cutOff(reason: unknown): void {
     if (!this.closed) this.end(reason).catch(ignore);
     this.parts.connection?.stream?.destroy();
@@ -171,7 +187,7 @@ export class LockConnection {
 
   private end(reason: unknown): Promise<void> {
     this.closed = { reason };
-    this.owner.onClose(reason);
+    this.session.onClose(reason);
     this.stopWaiting(reason);
     for (const request of [...this.inFlight, ...this.backlog.takeAll()]) request.reject(reason);
     return this.client.end();
@@ -210,7 +226,7 @@ export class LockConnection {
     while (this.isOpen) {
       if (!this.backlog.isEmpty) {
         await this.sendRequests();
-      } else if (isPooled && this.transactionSince !== undefined && !this.owner.hasClaims()) {
+      } else if (isPooled && this.transactionSince !== undefined && !this.session.hasLocksOrRequests()) {
         this.transactionSince = undefined;
         await this.limited(this.query('COMMIT'));
       } else {
@@ -224,10 +240,14 @@ export class LockConnection {
     this.inFlight = this.backlog.takeBatch();
     const columns = this.inFlight.map(({ expression }) => expression);
     const blocks = this.isBlocked;
-    if (this.hasIdleLimit && !blocks) columns.push(`set_config('${IDLE_LIMIT}', '0', true)`);
-    this.hasIdleLimit = blocks;
     this.isBlocked = false;
-    const answer = this.query(`${this.opening()}SELECT ${columns.join(', ')}`);
+    const needsIdleLimit = blocks || this.session.isOnlyWaiting();
+    // If the network is cut as a turn comes, our heartbeat must find out before the server passes the lock on.
+    const idleMs = needsIdleLimit ? Math.ceil(this.limits.heartbeatMs + 1.2 * this.limits.silenceMs) : 0;
+    if (needsIdleLimit || this.hasIdleLimit) columns.push(`set_config('${IDLE_LIMIT}', '${idleMs}', true)`);
+    this.hasIdleLimit = needsIdleLimit;
+    const comments = this.inFlight.map(({ comment }) => (comment ? `/* ${comment} */ ` : '')).join('');
+    const answer = this.query(`${this.opening()}SELECT ${comments}${columns.join(', ')}`);
     const values = await (blocks ? answer : this.limited(answer));
     this.inFlight.splice(0).forEach((request, column) => request.resolve(values[column]));
   }
@@ -245,18 +265,73 @@ export class LockConnection {
     return `${start}; ${this.settings}`;
   }
 
-  /** Gives the row of the last statement as text, whatever type parsers the pool has. */
+  /** Returns the row of the last statement as text, whatever type parsers the pool has. */
   private async query(sql: string): Promise<string[]> {
     const text = `/* ${this.label} */ ${sql}`;
     const results = await this.untilClosed(
       this.client.query<(string | number | null)[]>({ text, rowMode: 'array' }),
     );
-    // pg gives a list of results for several statements.
+    // pg returns a list of results for several statements.
     const [{ rows }] = ([] as (typeof results)[]).concat(results).slice(-1);
     return rows.length > 0 ? rows[0].map((value) => String(value ?? '')) : [];
   }
 
   private limited<T>(pending: Promise<T>): Promise<T> {
     return answerWithin(this.limits.silenceMs, 'PostgreSQL', pending);
+  }
+}
+
+/** PostgreSQL allows 1664 columns. */
+const MAX_BATCH = 1000;
+
+/** One column of a statement, and the caller that waits for its value. */
+interface ColumnRequest {
+  readonly expression: string;
+  /** Goes near the statement's start, which is all that `pg_stat_activity` shows of it. */
+  readonly comment?: string | undefined;
+  readonly resolve: (value: string) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+/**
+ * What waits for a connection's next statement. The order matters only when one statement can't carry it all.
+ * Releases then go first, or the locks waiting for them would fill the server's lock table. Of the tries the newest
+ * go first: taken in order, each would be answered after its caller had given up.
+ */
+class Backlog {
+  private readonly urgent: ColumnRequest[] = [];
+  private readonly tries: { readonly request: ColumnRequest; readonly since: number }[] = [];
+
+  /** @param maxWaitMs After this long, a try that newer ones keep overtaking is refused. */
+  constructor(private readonly maxWaitMs: number) {}
+
+  get isEmpty(): boolean {
+    return this.urgent.length + this.tries.length === 0;
+  }
+
+  add(request: ColumnRequest, isTry: boolean): void {
+    if (isTry) this.tries.push({ request, since: performance.now() });
+    else this.urgent.push(request);
+  }
+
+  takeBatch(): ColumnRequest[] {
+    const batch = this.urgent.splice(0, MAX_BATCH);
+    const firstTaken = Math.max(0, this.tries.length - (MAX_BATCH - batch.length));
+    for (const { request } of this.tries.splice(firstTaken)) batch.push(request);
+    this.refuseOldTries();
+    return batch;
+  }
+
+  takeAll(): ColumnRequest[] {
+    return [...this.urgent.splice(0), ...this.tries.splice(0).map(({ request }) => request)];
+  }
+
+  private refuseOldTries(): void {
+    const limit = performance.now() - this.maxWaitMs;
+    const firstKept = this.tries.findIndex(({ since }) => since > limit);
+    const old = this.tries.splice(0, firstKept < 0 ? Infinity : firstKept);
+    if (old.length === 0) return;
+    const error = new Error('More keys are being asked for than PostgreSQL can serve.');
+    for (const { request } of old) request.reject(error);
   }
 }

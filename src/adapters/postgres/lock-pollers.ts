@@ -1,18 +1,20 @@
 import { ignore } from '../../core/thenable.js';
-import type { Lease } from '../../locking/provider.js';
-import { lockCall, POLL_MARK, processIn } from './lock-format.js';
-import type { LockSession } from './lock-session.js';
-import { holderActivity, recentPolls } from './lock-views.js';
+import { pollMark, RECENT_POLLS } from './lock-format.js';
+import type { AdvisoryLease, LockSession } from './lock-session.js';
 
-/** These are version 0.1.0's figures, so that its processes and ours give each other the same chances. */
+/** The mean time between two polls. */
 const POLL_MS = 10;
+/** A leader's follower may wait for days, so it adds this. */
+const STANDBY_MS = 40;
+/** How long a process leaves a key alone for a poller. */
 const GAP_MS = 25;
+/** A process that has been busy with a key for this long looks for pollers. */
 const STREAK_MS = 200;
 
 /** A key that was released this long ago starts a new streak. */
 const FORGET_MS = 1000;
 
-/** This process's use of one key, turn after turn. */
+/** A *streak* is a series of leases that this process takes on one key, each within `FORGET_MS` of the last. */
 export interface Streak {
   /** When it began, or when pollers were last considered. */
   since: number;
@@ -22,10 +24,10 @@ export interface Streak {
 }
 
 /**
- * Polling, and giving way to those who poll: processes of version 0.1.0, and those with no connection to wait on.
+ * Polling, and giving way to the processes that poll because they have no connection to wait on.
  *
  * PostgreSQL hands a lock straight to the next in its queue, so a poller never finds a busy key free. A process that
- * sees a poller therefore stays away after its turn, until the queue has run empty and the poller has had a gap.
+ * sees a poller therefore leaves a gap after its release, and then polls too, for as long as it sees one.
  */
 export class Pollers {
   private streaks = new Map<bigint, Streak>();
@@ -34,11 +36,10 @@ export class Pollers {
   private polls: Promise<string> | undefined;
   private readonly sleepers: (() => void)[] = [];
 
-  constructor(private readonly shared: () => LockSession) {}
-
   /** Wakes all who poll at once, so that one statement serves them. */
-  nextPoll(): Promise<void> {
-    return new Promise((wake) => {
+  async nextPoll(isStandby: boolean, signal: AbortSignal): Promise<void> {
+    if (isStandby) await pause(STANDBY_MS);
+    await new Promise<void>((wake) => {
       if (this.sleepers.push(wake) > 1) return;
       void pause(POLL_MS * (0.5 + Math.random())).then(() => {
         // The server shows only the start of a statement, so each key must be there at times.
@@ -46,6 +47,7 @@ export class Pollers {
         for (const sleeper of [...first, ...this.sleepers.splice(0)]) sleeper();
       });
     });
+    signal.throwIfAborted();
   }
 
   streakOf(id: bigint): Streak {
@@ -60,16 +62,10 @@ export class Pollers {
     return isPolled ? releasedAt + GAP_MS - performance.now() : 0;
   }
 
-  /** Stays out of the queue while others of our kind have the key and somebody polls for it. */
-  async letPass(id: bigint, signal: AbortSignal): Promise<void> {
-    for (;;) {
-      const session = this.shared();
-      const [holder, polls] = await Promise.all([holderActivity(session, id), recentPolls(session)]);
-      if (!isPolledIn(polls, id)) return;
-      if (!processIn(holder)) return pause(GAP_MS);
-      await this.nextPoll();
-      signal.throwIfAborted();
-    }
+  /** Looks again for the poller that was seen at the last release. */
+  async isStillPolled(id: bigint, streak: Streak, session: LockSession): Promise<boolean> {
+    streak.isPolled &&= (await this.sharedPolls(session)).includes(pollMark(id));
+    return streak.isPolled;
   }
 
   /**
@@ -77,18 +73,17 @@ export class Pollers {
    *
    * @param canSee Whether pollers would show. If not, it assumes one.
    */
-  watch(id: bigint, lease: Lease, session: LockSession, streak: Streak, canSee: boolean): Lease {
-    const unlock = lease.release.bind(lease);
+  watch(id: bigint, lease: AdvisoryLease, session: LockSession, streak: Streak, canSee: boolean): void {
+    const unlock = lease.release;
     lease.release = async (): Promise<void> => {
       const isDue = performance.now() - streak.since > STREAK_MS;
       if (isDue) streak.since = performance.now();
       const released = unlock();
       const polls = canSee && (isDue || streak.isPolled) ? this.sharedPolls(session) : undefined;
       await released;
-      streak.isPolled = polls ? isPolledIn(await polls, id) : isDue;
+      streak.isPolled = polls ? (await polls).includes(pollMark(id)) : isDue;
       this.remember(id, streak);
     };
-    return lease;
   }
 
   private sharedPolls(session: LockSession): Promise<string> {
@@ -96,7 +91,7 @@ export class Pollers {
       this.polls = undefined;
       return polls;
     };
-    return (this.polls ??= recentPolls(session).catch(ignore).then(done));
+    return (this.polls ??= session.selectActivity(RECENT_POLLS).catch(ignore).then(done));
   }
 
   private remember(id: bigint, streak: Streak): void {
@@ -108,10 +103,6 @@ export class Pollers {
     }
     this.streaks.set(id, streak);
   }
-}
-
-function isPolledIn(polls: string, id: bigint): boolean {
-  return polls.includes(lockCall('try_lock', id) + POLL_MARK);
 }
 
 export function pause(ms: number): Promise<void> {

@@ -1,19 +1,18 @@
 import type { Pool } from 'pg';
 import { ignore } from '../../core/thenable.js';
-import type { Lease } from '../../locking/provider.js';
 import { ClosedByUs, type TimeLimits } from './lock-connection.js';
-import { LockSession } from './lock-session.js';
-import { waiterState } from './lock-views.js';
+import { isInTheWaySql, type LockTarget } from './lock-format.js';
+import { LockSession, type AdvisoryLease } from './lock-session.js';
 
 /** After these a waiter starts again: `lock_timeout`, the deadlock detector, and a turn that it accepted too late. */
 const INTERRUPTIONS = ['55P03', '40P01', '25P03'];
 
 /** One session's place in the server's queue for one lock. */
-interface Place {
-  readonly id: bigint;
+interface ServerPlace {
+  readonly target: LockTarget;
   readonly session: LockSession;
-  /** Gives `undefined` if the place was lost. */
-  readonly turn: Promise<Lease | undefined>;
+  /** The lease, or a limit's turn. It is `undefined` if the place was lost. */
+  readonly grant: Promise<AdvisoryLease | undefined>;
   /** Set while no caller wants it. */
   leaving?: NodeJS.Timeout;
 }
@@ -24,19 +23,21 @@ interface Place {
  */
 export class ServerQueues {
   private sessions: LockSession[] = [];
-  private readonly unwanted = new Set<Place>();
+  private readonly unwanted = new Set<ServerPlace>();
   private failedAt = -Infinity;
 
-  /** @param shared Gives the session that is never blocked, from which the others are checked. */
+  /** @param shared Returns the session that is never blocked, from which the others are checked. */
   constructor(
     private readonly pool: Pool,
     private readonly limits: TimeLimits,
     private readonly shared: () => LockSession,
   ) {}
 
-  /** Finds a place for `id`, unless that takes more than `maxSessions` or a session has just failed. */
-  join(id: bigint, maxSessions: number): Place | undefined {
-    const kept = [...this.unwanted].find((place) => place.id === id);
+  /** Finds a place for `target`, unless that takes more than `maxSessions` or a session has just failed. */
+  join(target: LockTarget, maxSessions: number): ServerPlace | undefined {
+    const kept = [...this.unwanted].find(
+      ({ target: { id, mode } }) => id === target.id && mode === target.mode,
+    );
     if (kept) return this.takeBack(kept);
     if (performance.now() - this.failedAt < this.limits.silenceMs) return undefined;
     this.sessions = this.sessions.filter(({ connection }) => connection.isOpen);
@@ -46,14 +47,18 @@ export class ServerQueues {
       session = new LockSession(this.pool, this.limits, true);
       this.sessions.push(session);
     }
-    return { id, session, turn: session.lock(id).catch((error: unknown) => this.noteFailure(error)) };
+    return {
+      target,
+      session,
+      grant: session.lock(target).catch((error: unknown) => this.noteFailure(error)),
+    };
   }
 
-  /** Gives the lease, or `undefined` if the place was lost. It rejects if the server is silent, or `signal` aborts. */
-  wait(place: Place, signal: AbortSignal): Promise<Lease | undefined> {
+  /** Returns the place's grant. It rejects if the server is silent, or `signal` aborts. */
+  wait(place: ServerPlace, signal: AbortSignal): Promise<AdvisoryLease | undefined> {
     const { checkMs, silenceMs } = this.limits;
     const shared = this.shared();
-    const waiting = new Promise<Lease | undefined>((resolve, reject) => {
+    const waiting = new Promise<AdvisoryLease | undefined>((resolve, reject) => {
       let timer: NodeJS.Timeout | undefined;
       let misses = 0;
       let isOver = false;
@@ -72,17 +77,17 @@ export class ServerQueues {
       // A blocked session is silent by nature, so only another one can tell that something is wrong.
       const check = async (): Promise<void> => {
         const { backend } = place.session.connection;
-        const state = backend && (await waiterState(this.shared(), place.id, backend));
+        const isInTheWay = backend && (await this.shared().select(isInTheWaySql(place.target, backend)));
         if (isOver) return;
-        misses = state === 'waiting' ? 0 : misses + 1;
-        if (state === 'in the way' || misses * checkMs > silenceMs) close(place);
+        misses = isInTheWay === '0' ? 0 : misses + 1;
+        if (isInTheWay === '1' || misses * checkMs > silenceMs) close(place);
         else checkLater();
       };
       const checkLater = (): void => void (timer = setTimeout(() => void check().catch(giveUp), checkMs));
 
       checkLater();
       signal.addEventListener('abort', onAbort);
-      void place.turn.then((lease) => {
+      void place.grant.then((lease) => {
         end();
         resolve(lease);
       });
@@ -95,19 +100,19 @@ export class ServerQueues {
   }
 
   /** Keeps the place for a moment: callers with short timeouts would never reach the front, each on a new connection. */
-  private leave(place: Place): void {
+  private leave(place: ServerPlace): void {
     this.unwanted.add(place);
     place.session.connection.keepProcessAlive(false);
     place.leaving = setTimeout(() => close(this.takeBack(place)), this.limits.lingerMs);
-    const passOn = (lease: Lease | undefined): unknown => {
+    const passOn = (lease: AdvisoryLease | undefined): unknown => {
       if (!this.unwanted.has(place)) return undefined;
       this.takeBack(place);
       return lease?.release();
     };
-    place.turn.then(passOn).catch(ignore);
+    place.grant.then(passOn).catch(ignore);
   }
 
-  private takeBack(place: Place): Place {
+  private takeBack(place: ServerPlace): ServerPlace {
     this.unwanted.delete(place);
     clearTimeout(place.leaving);
     place.session.connection.keepProcessAlive(true);
@@ -122,6 +127,6 @@ export class ServerQueues {
   }
 }
 
-function close({ session }: Place): void {
+function close({ session }: ServerPlace): void {
   void session.connection.close(new ClosedByUs('The wait has ended.'));
 }

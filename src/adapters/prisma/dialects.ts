@@ -1,16 +1,21 @@
 /** What the driver does differently on each database. */
 import { ignore } from '../../core/thenable.js';
-import type { DatabaseRules, Isolation } from '../../transactions/driver.js';
 import { SET_READ_ONLY } from '../../transactions/defaults.js';
+import type { DatabaseRules, Isolation } from '../../transactions/driver.js';
+import { hasCode } from '../../transactions/errors.js';
 import { mysqlRules } from '../databases/mysql.js';
 import { postgresqlRules } from '../databases/postgresql.js';
 import { sqliteRules } from '../databases/sqlite.js';
 import type { EngineTransaction } from './engine-transaction.js';
-import { serverErrorOf, type ServerError } from './server-error.js';
+import { serverErrorOf, type PrismaInternals, type ServerError } from './internals.js';
 
-export type Database = 'postgresql' | 'mysql' | 'sqlite';
+export type DatabaseName = 'postgresql' | 'mysql' | 'sqlite';
 
-export interface Dialect {
+export function databaseOf({ _activeProvider: provider }: PrismaInternals): DatabaseName {
+  return (provider === 'postgres' ? 'postgresql' : provider) as DatabaseName;
+}
+
+export interface PrismaDialect {
   readonly rules: DatabaseRules;
   /** One of Prisma's errors, in the shape that `rules` read. */
   readonly unwrap: (error: unknown) => ServerError;
@@ -18,35 +23,42 @@ export interface Dialect {
   readonly readOnly: (isolation: Isolation | undefined) => readonly string[];
   /** Undoes `readOnly`, where that outlives the transaction. */
   readonly readWrite?: string;
-  /** Matches raw SQL that may commit without saying so. */
-  readonly mayCommit?: RegExp;
+  /** Asks for the isolation that the server uses by default. It is the last column. */
+  readonly askIsolation?: string;
+  /** Asks which database this is, where the adapter hides its settings. */
+  readonly askAddress?: string;
   /** Whether an error at COMMIT says that the connection had broken before it was sent. */
   readonly wasNeverSent?: (error: ServerError) => boolean;
   readonly commit?: (transaction: EngineTransaction) => Promise<void>;
 }
 
+/** Prisma's code for a conflict. The Rust engine keeps no code of the database's beside it. */
+export const WRITE_CONFLICT = 'P2034';
+const MYSQL_DEADLOCK = 1213;
 const MARIADB_CONNECTION_CLOSED = 45013;
-/** libSQL gives a number, whose low byte is the kind of error. */
+/** libSQL reports a number, whose low byte is the kind of error. */
 const SQLITE_CODES: Partial<Record<number, string>> = { 5: 'SQLITE_BUSY', 19: 'SQLITE_CONSTRAINT' };
 
-export const DIALECTS: Record<Database, Dialect> = {
+export const DIALECTS: Record<DatabaseName, PrismaDialect> = {
   postgresql: {
     rules: postgresqlRules,
     unwrap: serverErrorOf,
     readOnly: () => [SET_READ_ONLY],
+    askIsolation: 'SHOW transaction_isolation',
     wasNeverSent: ({ message }) => String(message).endsWith('is not queryable'),
   },
 
   mysql: {
     rules: mysqlRules,
-    unwrap: serverErrorOf,
+    unwrap: (error) => (hasCode(error, WRITE_CONFLICT) ? { errno: MYSQL_DEADLOCK } : serverErrorOf(error)),
     // It can be set only between transactions, and START TRANSACTION can't be prepared.
     readOnly: (isolation) => [
       'COMMIT WORK',
       `SET TRANSACTION ${isolation ? `ISOLATION LEVEL ${isolation}, ` : ''}READ ONLY`,
       'COMMIT AND CHAIN',
     ],
-    mayCommit: /\b(CALL|EXECUTE)\b/i,
+    askIsolation: "SHOW VARIABLES WHERE Variable_name IN ('transaction_isolation', 'tx_isolation')",
+    askAddress: 'SELECT @@hostname, @@port, DATABASE(), CURRENT_USER()',
     wasNeverSent: ({ errno }) => errno === MARIADB_CONNECTION_CLOSED,
   },
 
@@ -65,6 +77,7 @@ export const DIALECTS: Record<Database, Dialect> = {
     },
     readOnly: () => ['PRAGMA query_only = ON'],
     readWrite: 'PRAGMA query_only = OFF',
+    askAddress: "SELECT file FROM pragma_database_list WHERE file <> ''",
     /** After a refused COMMIT the transaction is still open, and Prisma would forget it without a ROLLBACK. */
     async commit(transaction) {
       try {

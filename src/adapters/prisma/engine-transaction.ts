@@ -1,93 +1,57 @@
 import { ignore } from '../../core/thenable.js';
-import { executeOn, headersOf, type Internals, type Ticket } from './internals.js';
-import { serverErrorOf } from './server-error.js';
+import { EMPTY_SCOPE } from '../../scope/scope.js';
+import { runInScope } from '../../scope/storage.js';
+import type { Isolation } from '../../transactions/driver.js';
+import { executeOn, headersOf, serverErrorOf, type PrismaInternals, type Ticket } from './internals.js';
 
 /** The longest delay of a timer. Prisma has no way to turn its limits off. */
 const NO_LIMITS = { maxWait: 2 ** 31 - 1, timeout: 2 ** 31 - 1 };
-const SAVEPOINT_COMMAND = /^(?:(RELEASE|ROLLBACK TO) )?SAVEPOINT (\w+)$/;
 const MYSQL_CANNOT_PREPARE = 1295;
-
-/** The clients whose adapter prepares every statement, which MySQL can't do for a savepoint. */
-const preparesEverything = new WeakSet<Internals>();
 
 /** One interactive transaction of Prisma's engine. */
 export class EngineTransaction {
-  /** The savepoints that are open as Prisma's nested transactions. Its commit ends only the innermost. */
-  private readonly nested: string[] = [];
+  /** Whether pg has stopped waiting for a statement, which may still be running. */
+  private mayBeBusy = false;
 
   private constructor(
-    readonly client: Internals,
+    private readonly client: PrismaInternals,
     readonly ticket: Ticket,
   ) {}
 
-  static async start(client: Internals, isolationLevel: string | undefined): Promise<EngineTransaction> {
-    const started = await client._engine.transaction('start', headersOf(client), {
-      ...NO_LIMITS,
-      isolationLevel,
-    });
+  static async start(client: PrismaInternals, isolation: Isolation | undefined): Promise<EngineTransaction> {
+    const isolationLevel = isolation?.replace(/(?:^| )(\w)/g, (_, letter: string) => letter.toUpperCase());
+    const started = await runInScope(EMPTY_SCOPE, () =>
+      client._engine.transaction('start', headersOf(client), { ...NO_LIMITS, isolationLevel }),
+    );
     return new EngineTransaction(client, { kind: 'itx', ...started });
   }
 
-  readonly execute = async (sql: string): Promise<unknown> => {
-    const command = SAVEPOINT_COMMAND.exec(sql);
-    if (!command || !preparesEverything.has(this.client)) {
-      try {
-        return await executeOn(this.client, this.ticket, sql);
-      } catch (error) {
-        if (!command || serverErrorOf(error).errno !== MYSQL_CANNOT_PREPARE) throw error;
-        preparesEverything.add(this.client);
-      }
-    }
-    const [, verb, name] = command;
-    if (verb) await this.endNested(verb === 'RELEASE' ? 'commit' : 'rollback', this.depthOf(name));
-    // In SQL a savepoint outlives a rollback to it.
-    if (verb !== 'RELEASE') await this.startNested(name);
-    return undefined;
-  };
+  readonly execute = (sql: string): Promise<object[]> =>
+    executeOn(this.client, this.ticket, sql).catch((cause: unknown) => {
+      this.noteFailure(cause);
+      if (serverErrorOf(cause).errno !== MYSQL_CANNOT_PREPARE) throw cause;
+      const fix = 'Use @prisma/adapter-mariadb, and call prismaDriver() before the client connects.';
+      throw new TypeError(`This Prisma client has no savepoints on MySQL. ${fix}`, { cause });
+    });
 
-  async commit(): Promise<void> {
-    if (this.nested.length > 0) {
-      await this.endNested('commit', 0).catch(async (error: unknown) => {
-        await this.rollBack();
-        throw error;
-      });
-    }
-    await this.end('commit');
+  noteFailure(error: unknown): void {
+    this.mayBeBusy ||= serverErrorOf(error).message === 'Query read timeout';
+  }
+
+  commit(): Promise<void> {
+    return this.client._engine.transaction('commit', headersOf(this.client), this.ticket);
   }
 
   /** It never rejects: Prisma gives the connection up either way, and nothing was committed. */
   async rollBack(): Promise<void> {
-    while (this.nested.length > 0) await this.endNested('rollback', 0).catch(ignore);
-    await this.end('rollback').catch(ignore);
+    if (this.mayBeBusy) return void this.rollBackOnceIdle();
+    await this.client._engine.transaction('rollback', headersOf(this.client), this.ticket).catch(ignore);
   }
 
-  private depthOf(name: string): number {
-    const depth = this.nested.lastIndexOf(name);
-    if (depth < 0) throw new Error(`There is no savepoint ${name}.`);
-    return depth;
-  }
-
-  private async startNested(name: string): Promise<void> {
-    const { client, ticket } = this;
-    const options = { ...NO_LIMITS, newTxId: ticket.id };
-    const started = await client._engine.transaction('start', headersOf(client), options);
-    if (started.id === ticket.id) return void this.nested.push(name);
-    // This version ignores `newTxId`, and has begun a separate transaction.
-    await this.end('rollback', { kind: 'itx', ...started });
-    throw new TypeError(
-      'This version of Prisma has no savepoints on MySQL. Use @prisma/adapter-mariadb, or upgrade Prisma.',
-    );
-  }
-
-  private async endNested(action: 'commit' | 'rollback', depth: number): Promise<void> {
-    while (this.nested.length > depth) {
-      // First, since Prisma too forgets a savepoint that it failed to end.
-      this.nested.pop();
-      await this.end(action);
-    }
-  }
-
-  private end(action: 'commit' | 'rollback', ticket = this.ticket): Promise<void> {
-    return this.client._engine.transaction(action, headersOf(this.client), ticket);
+  /** pg would drop a ROLLBACK that waits too long, and the connection's next user would commit our writes. */
+  private async rollBackOnceIdle(): Promise<void> {
+    this.mayBeBusy = false;
+    await this.execute('SELECT 1').catch(ignore);
+    await this.rollBack();
   }
 }

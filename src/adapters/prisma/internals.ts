@@ -1,9 +1,14 @@
 /**
- * The parts of a Prisma client that the driver uses. None is public: a query extension sees neither the client that
- * it was made from, nor what later extensions do, and can't move a query into a transaction.
+ * Every member of Prisma that the driver uses and Prisma doesn't publish. A query extension would not do: it sees
+ * neither the client that it was made from, nor what later extensions do, and can't move a query into a transaction.
  */
+import type { Pool } from 'pg';
 import { expected } from '../../core/misuse.js';
-import { isObject } from '../../core/thenable.js';
+import { checkChoice } from '../../core/options.js';
+import { ignore, isObject } from '../../core/thenable.js';
+import type { Isolation } from '../../transactions/driver.js';
+import { checkMembers } from '../databases/drivers.js';
+import { withoutContext } from '../databases/pools.js';
 
 /** Prisma's ticket for an interactive transaction, or for a place in `$transaction([…])`. */
 export interface Ticket {
@@ -17,14 +22,13 @@ interface ProtocolQuery {
   readonly query: { readonly arguments?: Record<string, unknown>; readonly selection: object };
 }
 
-/** One operation, after every extension has had its say. */
-export interface Request {
+export interface PrismaRequest {
   readonly modelName?: string;
   readonly protocolQuery: ProtocolQuery;
   readonly transaction?: Ticket | undefined;
 }
 
-export type Send = (request: Request) => Promise<unknown>;
+export type SendRequest = (request: PrismaRequest) => Promise<unknown>;
 
 export interface PrismaOptions {
   readonly isolationLevel?: string | undefined;
@@ -37,82 +41,221 @@ export interface PrismaPromise extends Promise<unknown> {
   requestTransaction?(ticket: Ticket & { index: number; lock: PromiseLike<unknown> }): PromiseLike<unknown>;
 }
 
-export interface AdapterTransaction {
-  readonly provider: string;
-  /** On pg, the connection. The pool drops one that has been ended. */
-  readonly client?: { end?(): unknown };
-  executeRaw: (query: { readonly sql: string }) => Promise<unknown>;
+type Query = { readonly sql: string };
+
+interface AdapterTransaction {
+  readonly client: { query(...args: unknown[]): unknown };
+  queryRaw: (query: Query) => Promise<unknown>;
+  executeRaw: (query: Query) => Promise<unknown>;
   rollback: () => Promise<void>;
 }
 
 interface AdapterFactory {
-  connect: () => Promise<{ startTransaction: (level: unknown) => Promise<AdapterTransaction> }>;
+  readonly adapterName: string;
+  readonly externalPool?: Pool | null;
+  readonly config?: object;
+  readonly options?: { readonly schema?: string };
+  connect: () => Promise<Record<string, (argument: unknown) => Promise<unknown>>>;
 }
 
 interface Engine {
   readonly name: string;
   transaction(action: 'start', headers: object, options: object): Promise<Omit<Ticket, 'kind'>>;
   transaction(action: 'commit' | 'rollback', headers: object, ticket: Ticket): Promise<void>;
-  request(query: ProtocolQuery, options: object): Promise<unknown>;
+  request(query: ProtocolQuery, options: object): Promise<{ data: EngineAnswer }>;
 }
 
-export interface Internals {
+interface EngineAnswer {
+  readonly queryRaw?: { readonly columns: string[]; readonly rows: unknown[][] };
+  /** The Rust engine wraps it once more. */
+  readonly data?: EngineAnswer;
+}
+
+export interface PrismaInternals {
+  $queryRawUnsafe(sql: string, ...values: unknown[]): Promise<unknown[]>;
+  $executeRawUnsafe(sql: string, ...values: unknown[]): Promise<number>;
   /** The prototype of every extended client, so what is set on it holds for them all. */
-  readonly _originalClient: Internals;
+  readonly _originalClient: PrismaInternals;
   readonly _activeProvider: string;
   readonly _engine: Engine;
-  readonly _engineConfig: { readonly transactionOptions: PrismaOptions; readonly adapter?: AdapterFactory };
+  readonly _engineConfig: {
+    readonly transactionOptions: PrismaOptions;
+    readonly adapter?: AdapterFactory;
+    readonly overrideDatasources?: unknown;
+    readonly accelerateUrl?: string;
+  };
   readonly _tracingHelper: { getTraceParent(): string | undefined };
   readonly _runtimeDataModel: {
     readonly models: Partial<Record<string, { readonly fields: readonly { name: string; kind: string }[] }>>;
   };
-  readonly _requestHandler: { request: Send };
+  readonly _requestHandler: {
+    request: SendRequest;
+    handleAndLogRequestError: (failure: { error: unknown }) => never;
+    /** It holds back each request for which `batchBy` returns a key, until the end of the tick. */
+    readonly dataloader: { readonly options: { batchBy: (request: PrismaRequest) => string | undefined } };
+  };
   _createPrismaPromise: (send: unknown, spec: unknown) => PrismaPromise;
-  _createItxClient(ticket: Ticket): Internals;
-  _request: (this: Internals, params: { transaction?: Ticket | undefined }) => Promise<unknown>;
+  _createItxClient(ticket: Ticket): PrismaInternals;
+  _request: (this: PrismaInternals, params: { transaction?: Ticket | undefined }) => Promise<unknown>;
   _transactionWithCallback: (
-    this: Internals,
-    call: { callback: (client: Internals) => unknown; options?: PrismaOptions },
+    this: PrismaInternals,
+    call: { callback: (client: PrismaInternals) => unknown; options?: PrismaOptions },
   ) => Promise<unknown>;
   _transactionWithArray: (
-    this: Internals,
+    this: PrismaInternals,
     call: { promises: readonly (PrismaPromise | undefined)[]; options?: PrismaOptions },
   ) => Promise<unknown>;
 }
 
-const METHODS = [
-  '_request',
-  '_createPrismaPromise',
-  '_createItxClient',
-  '_transactionWithCallback',
-  '_transactionWithArray',
-];
+const MEMBERS = `_request _createPrismaPromise _createItxClient _transactionWithCallback _transactionWithArray
+  _engine.transaction _engine.request _engineConfig.transactionOptions _runtimeDataModel.models _tracingHelper
+  _requestHandler.handleAndLogRequestError _requestHandler.dataloader.options.batchBy`;
 
-/** The client that `client` was extended from, checked so that an unknown version fails here and not silently. */
-export function internalsOf(client: unknown): Internals {
+/** Returns the client that `client` was extended from. */
+export function internalsOf(client: unknown): PrismaInternals {
   if (!isObject(client) || typeof client.$extends !== 'function' || !isObject(client._originalClient)) {
-    throw expected('prismaDriver', "a PrismaClient (not a transaction's client, nor a mock)", client);
+    const kind = "a PrismaClient of Prisma 6 or 7 (not a transaction's client, nor a mock)";
+    throw expected('prismaDriver', kind, client);
   }
-  const original = client._originalClient;
-  const parts = [original._requestHandler, original._engine, ...METHODS.map((name) => original[name])];
-  if (parts.every(Boolean)) return original as unknown as Internals;
-  throw new TypeError(`prismaDriver: needs Prisma 6 or 7, but this is ${String(original._clientVersion)}.`);
+  const find = (path: string): unknown =>
+    path.split('.').reduce((found, name) => isObject(found) && found[name], client._originalClient);
+  const adapter = (client._originalClient as unknown as Partial<PrismaInternals>)._engineConfig?.adapter;
+  checkMembers('prismaDriver', 'Prisma', {
+    ...Object.fromEntries(MEMBERS.split(/\s+/).map((path) => [path, find(path)])),
+    '_engine.name': /^(Client|Library|Binary|DataProxy|Accelerate)Engine$/.test(String(find('_engine.name'))),
+    externalPool: adapter?.adapterName !== '@prisma/adapter-pg' || 'externalPool' in adapter,
+  });
+  return client._originalClient as unknown as PrismaInternals;
 }
 
-/** The text of a raw query. */
-export function sqlOf({ modelName, protocolQuery }: Request): string | undefined {
+/** The Rust engine of Prisma 6 calls its adapter in no caller's async context. */
+export function isRust(client: PrismaInternals): boolean {
+  return client._engine.name !== 'ClientEngine';
+}
+
+/** Returns what a client shows of the database, role and schema that it is for. Only some adapters show any. */
+export function settingsOf({
+  _engineConfig: { adapter, overrideDatasources, accelerateUrl },
+}: PrismaInternals): unknown {
+  const config = Object.entries(adapter?.config ?? {}).filter(([, value]) => !isObject(value));
+  return [config, adapter?.options?.schema, overrideDatasources, accelerateUrl];
+}
+
+const LEVELS = {
+  ReadUncommitted: 'read uncommitted',
+  ReadCommitted: 'read committed',
+  RepeatableRead: 'repeatable read',
+  Serializable: 'serializable',
+} as const;
+
+/** Returns the level that `options` ask for, by default those of the client. */
+export function isolationOf(
+  client: PrismaInternals,
+  options = client._engineConfig.transactionOptions,
+): Isolation | undefined {
+  checkChoice('$transaction', 'isolationLevel', options.isolationLevel, Object.keys(LEVELS));
+  return LEVELS[options.isolationLevel as keyof typeof LEVELS];
+}
+
+/** Returns the text of a raw query. */
+export function sqlOf({ modelName, protocolQuery }: PrismaRequest): string | undefined {
   return modelName === undefined ? (protocolQuery.query.arguments?.query as string) : undefined;
 }
 
-/** Runs SQL of the driver's own, which neither extensions nor the error log should see. */
-export function executeOn(client: Internals, ticket: Ticket | undefined, sql: string): Promise<unknown> {
-  const action = sql.startsWith('SELECT') ? 'queryRaw' : 'executeRaw';
-  return client._engine.request(
+export function valuesOf({ protocolQuery }: PrismaRequest): unknown {
+  return JSON.parse(protocolQuery.query.arguments?.parameters as string);
+}
+
+export function isRead({ protocolQuery }: PrismaRequest): boolean {
+  return /^(find|aggregate|groupBy)/.test(protocolQuery.action);
+}
+
+/** Runs SQL of the driver's own, which neither extensions nor the error log should see. It returns the rows. */
+export async function executeOn(
+  client: PrismaInternals,
+  ticket: Ticket | undefined,
+  sql: string,
+): Promise<object[]> {
+  const action = /^(SELECT|SHOW)/.test(sql) ? 'queryRaw' : 'executeRaw';
+  const { data } = await client._engine.request(
     { action, query: { arguments: { query: sql, parameters: '[]' }, selection: {} } },
     { ...headersOf(client), interactiveTransaction: ticket, isWrite: true },
   );
+  const { columns = [], rows = [] } = (data.data ?? data).queryRaw ?? {};
+  return rows.map((row) => Object.fromEntries(columns.map((name, index) => [name, row[index]])));
 }
 
-export function headersOf(client: Internals): object {
+export function headersOf(client: PrismaInternals): object {
   return { traceparent: client._tracingHelper.getTraceParent() };
+}
+
+const UNPREPARABLE = /^(SHOW WARNINGS|(RELEASE |ROLLBACK TO )?SAVEPOINT \w+)$/;
+
+/** Makes the adapter open its connections in no context, and repairs its transactions, if it has yet to connect. */
+export function repairAdapter(client: PrismaInternals): void {
+  const factory = client._engineConfig.adapter;
+  if (!factory || isRust(client)) return;
+  const connect = withoutContext(factory.connect.bind(factory));
+  factory.connect = async () => {
+    const adapter = await connect();
+    const [queryRaw, executeRaw, start] = ['queryRaw', 'executeRaw', 'startTransaction'].map((name) =>
+      withoutContext(adapter[name].bind(adapter)),
+    );
+    const startTransaction = async (level: unknown): Promise<unknown> => {
+      const transaction = (await start(level)) as AdapterTransaction;
+      if (factory.adapterName === '@prisma/adapter-mariadb') sendCommandsAsText(transaction);
+      return releaseAtFailedEnd(transaction);
+    };
+    return Object.assign(adapter, { queryRaw, executeRaw, startTransaction });
+  };
+}
+
+/** Prisma 7 prepares every statement, and MySQL can't prepare these. */
+function sendCommandsAsText(transaction: AdapterTransaction): void {
+  const query = transaction.client.query.bind(transaction.client);
+  const asText: unknown = Object.create(transaction, { client: { value: { query, execute: query } } });
+  for (const name of ['queryRaw', 'executeRaw'] as const) {
+    const method = transaction[name];
+    transaction[name] = (each) => method.call(UNPREPARABLE.test(each.sql) ? asText : transaction, each);
+  }
+}
+
+/** When COMMIT or ROLLBACK fails, Prisma 6 never releases the connection, so a few conflicts would empty the pool. */
+function releaseAtFailedEnd(transaction: AdapterTransaction): AdapterTransaction {
+  const execute = transaction.executeRaw.bind(transaction);
+  transaction.executeRaw = (query) => {
+    // This is Prisma's own spelling. The driver spells its statements otherwise, since it goes on using the connection.
+    if (query.sql !== 'COMMIT' && query.sql !== 'ROLLBACK') return execute(query);
+    return execute(query).catch(async (error: unknown) => {
+      // Despite its name, it only releases the connection. Prisma 7 goes on to call it too.
+      const released = transaction.rollback().catch(ignore);
+      transaction.rollback = () => released;
+      await released;
+      throw error;
+    });
+  };
+  return transaction;
+}
+
+/** An error in the shape that the databases' rules read. */
+export interface ServerError {
+  readonly code?: unknown;
+  readonly errno?: number;
+  readonly severity?: unknown;
+  readonly message?: unknown;
+}
+
+/** How the Rust engine quotes an error for which it has no code of its own. */
+const QUOTED_CODE = /(?:PostgresError|MysqlError) \{ code: "?(\w+)/;
+
+/** Returns what the database said, without Prisma's wrapping. */
+export function serverErrorOf(error: unknown): ServerError {
+  if (!isObject(error)) return {};
+  const { code, message } = error;
+  const meta = isObject(error.meta) ? error.meta : {};
+  const wrapper = isObject(meta.driverAdapterError) ? meta.driverAdapterError : error;
+  const details = wrapper.name === 'DriverAdapterError' && isObject(wrapper.cause) ? wrapper.cause : {};
+  const found =
+    details.originalCode ?? details.code ?? meta.code ?? QUOTED_CODE.exec(String(message))?.[1] ?? code;
+  return { code: found, errno: Number(found), severity: details.severity, message };
 }

@@ -1,14 +1,13 @@
 /** Makes a client, and all that was or will be made from it, follow the current transaction. */
-import { READY } from '../../core/thenable.js';
 import { checkDelay } from '../../core/options.js';
-import { currentScope, runInScope, type Scope } from '../../scope/storage.js';
+import { isObject, READY } from '../../core/thenable.js';
 import { withTimeLimit } from '../../scope/wait.js';
 import { currentContext } from '../../transactions/context.js';
 import { rolledBack } from '../../transactions/errors.js';
-import type { Router } from '../../transactions/router.js';
+import type { Anchor, Router } from '../../transactions/router.js';
 import type { Transaction } from '../../transactions/transaction.js';
-import type { Internals, PrismaOptions, PrismaPromise, Send, Ticket } from './internals.js';
-import { isolationOf } from './isolation.js';
+import { isolationOf, type PrismaInternals, type PrismaOptions, type PrismaPromise } from './internals.js';
+import type { SendRequest, Ticket } from './internals.js';
 
 const WHERE = '$transaction';
 
@@ -17,40 +16,38 @@ class Placeholder implements Ticket {
   readonly kind = 'itx';
   readonly id = 'context-decorators';
 
-  /** @param home For the client that `$transaction` gives to its callback: where that callback runs. */
-  constructor(readonly home?: { readonly scope: Scope | undefined; readonly transaction: unknown }) {}
+  /** @param anchor Keeps the client of a `$transaction` callback to its transaction, from any async context. */
+  constructor(readonly anchor?: Anchor) {}
 }
 
 const CURRENT = new Placeholder();
 
-/** Changes only this client, and no prototype. */
-export function routeClient(client: Internals, router: Router<Send>, batchesPlainly: boolean): void {
+/** @param send Sends a request that has no ticket to the current transaction. */
+export function routeClient(client: PrismaInternals, router: Router<unknown>, send: SendRequest): void {
   const { _request: request, _transactionWithArray: plainBatch, _requestHandler: handler } = client;
   const plainSend = handler.request.bind(handler);
-  const tickets = new WeakMap<Internals, Placeholder>();
+  const tickets = new WeakMap<PrismaInternals, Placeholder>();
+  rerunUndoneQueries(client, router);
 
-  /** A callback's client keeps to its transaction from any async context, as it does without the driver. */
-  function atHome<R>(ticket: Ticket | undefined, work: () => R): R {
-    const home = ticket instanceof Placeholder && ticket.home;
-    if (!home) return work();
-    let transaction: Transaction | undefined = currentContext(router)?.transaction;
-    while (transaction && transaction !== home.transaction) transaction = transaction.parent;
-    return transaction ? work() : runInScope(home.scope, work);
-  }
+  const atHome = <R>(ticket: Ticket | undefined, work: () => R): R =>
+    ticket instanceof Placeholder && ticket.anchor ? ticket.anchor(work) : work();
 
   async function transact(
-    on: Internals,
+    on: PrismaInternals,
     options: PrismaOptions | undefined,
     body: () => unknown,
   ): Promise<unknown> {
-    const isolation = isolationOf(WHERE, options?.isolationLevel);
+    const isolation =
+      isolationOf(client, options ?? {}) ?? (currentContext(router) ? undefined : isolationOf(client));
     const ms = options?.timeout;
     if (ms !== undefined) checkDelay(WHERE, 'timeout', ms, 1);
     const limited = (): unknown =>
       ms === undefined
         ? body()
         : withTimeLimit(READY.then(body), ms, () => rolledBack(`${WHERE} ran past its timeout of ${ms} ms`));
-    return await atHome(tickets.get(on), () => router.transaction(limited, isolation && { isolation }));
+    return await atHome(tickets.get(on), () =>
+      router.transaction(limited, { isolation, manager: router.managerOf(on) }),
+    );
   }
 
   // Extensions look for a ticket: that for read replicas sends a read without one to a replica.
@@ -61,19 +58,30 @@ export function routeClient(client: Internals, router: Router<Send>, batchesPlai
 
   handler.request = (each) => {
     const ticket = each.transaction;
-    if (!ticket) return router.current()(each);
+    if (!ticket) return send(each);
     // A transaction that began before there was a driver, or a batch that was left to Prisma.
     if (!(ticket instanceof Placeholder) && (ticket.kind === 'itx' || !router.isRouting))
       return plainSend(each);
-    return atHome(ticket, () => router.current()({ ...each, transaction: undefined }));
+    return atHome(ticket, () => send({ ...each, transaction: undefined }));
+  };
+
+  // All batches of a tick are sent from the context of the first, so nothing of a transaction may wait for one.
+  const { options: loader } = handler.dataloader;
+  const { batchBy } = loader;
+  loader.batchBy = (each) => (router.isRouting ? undefined : batchBy(each));
+
+  // An error that the pool throws, such as that of a deadline, would lose its class.
+  const handleError = handler.handleAndLogRequestError.bind(handler);
+  handler.handleAndLogRequestError = (failure) => {
+    const { error } = failure;
+    if (router.isRouting && isObject(error) && error.code && !('clientVersion' in error))
+      throw error as unknown;
+    return handleError(failure);
   };
 
   client._transactionWithCallback = function ({ callback, options }) {
     return transact(this, options, () => {
-      const ticket = new Placeholder({
-        scope: currentScope(),
-        transaction: currentContext(router)?.transaction,
-      });
+      const ticket = new Placeholder(router.anchor());
       const bound = this._createItxClient(ticket);
       tickets.set(bound, ticket);
       return callback(bound);
@@ -81,7 +89,9 @@ export function routeClient(client: Internals, router: Router<Send>, batchesPlai
   };
 
   client._transactionWithArray = async function (call) {
-    if (batchesPlainly && !router.isRouting && !tickets.has(this)) return await plainBatch.call(this, call);
+    const isPlain = !router.isRouting && !tickets.has(this);
+    // On SQLite a batch must wait for its turn at the one connection.
+    if (isPlain && client._activeProvider !== 'sqlite') return await plainBatch.call(this, call);
     // Like a single query, it is refused in work that outlived its transaction.
     atHome(tickets.get(this), () => router.current());
     return await transact(this, call.options, () => runInOrder(call.promises));
@@ -100,4 +110,34 @@ async function runInOrder(promises: readonly (PrismaPromise | undefined)[]): Pro
     );
   }
   return results;
+}
+
+/**
+ * A query keeps the answer to its first run. So a retry that awaits it again would write nothing, and take the
+ * undone row for its own. With this, a transaction runs anew a query whose earlier run was rolled back.
+ */
+function rerunUndoneQueries(client: PrismaInternals, router: object): void {
+  const create = client._createPrismaPromise;
+  client._createPrismaPromise = (send, spec): PrismaPromise => {
+    let query = create(send, spec);
+    let run: { readonly transaction: Transaction | undefined } | undefined;
+    const running = (): PrismaPromise => {
+      if (run && !run.transaction?.isUndone) return query;
+      const transaction = currentContext(router)?.transaction;
+      // Outside a transaction it would commit by itself, in code that may only be looking at the result.
+      if (run && !transaction?.isActive) return query;
+      if (run) query = create(send, spec);
+      run = { transaction };
+      return query;
+    };
+    return {
+      spec,
+      then: (onAnswer, onError) => running().then(onAnswer, onError),
+      catch: (onError) => running().catch(onError),
+      finally: (onEnd) => running().finally(onEnd),
+      // A batch's ticket makes it run each time.
+      requestTransaction: (ticket) => query.requestTransaction?.(ticket) ?? running(),
+      [Symbol.toStringTag]: 'PrismaPromise',
+    };
+  };
 }

@@ -3,18 +3,23 @@ import { currentCancellation } from '../../scope/cancellation.js';
 import { Queue } from '../../scope/queue.js';
 import { waitFor } from '../../scope/wait.js';
 import { PoolExhaustedError } from '../../transactions/errors.js';
-import { executeOn, type Internals, type Request, type Send } from './internals.js';
+import {
+  executeOn,
+  isRead,
+  type PrismaInternals,
+  type PrismaRequest,
+  type SendRequest,
+} from './internals.js';
 
 /** Reads share the connection, so that Prisma can still batch them. All else takes every permit. */
 const ALL = 2 ** 30;
-const READ = /^(find|aggregate|groupBy)/;
 
 /** SQLite's one connection. Without turns, a plain statement would join whichever transaction is open on it. */
 export class SqliteTurns {
   private readonly queue = new Queue(ALL);
 
   constructor(
-    private readonly client: Internals,
+    private readonly client: PrismaInternals,
     private readonly maxWaitMs: () => number,
   ) {}
 
@@ -28,13 +33,13 @@ export class SqliteTurns {
     }
   }
 
-  async forStatement(send: Send, request: Request): Promise<unknown> {
-    const weight = READ.test(request.protocolQuery.action) ? 1 : ALL;
+  async forStatement(send: SendRequest, request: PrismaRequest): Promise<unknown> {
+    const weight = isRead(request) ? 1 : ALL;
     if (!this.queue.tryTake(weight)) await this.wait(weight);
     try {
       return await send(request);
     } catch (error) {
-      // Prisma gives a nested write a transaction, and leaves that open if its COMMIT is refused.
+      // Prisma runs a nested write in a transaction, and leaves that open if its COMMIT is refused.
       if (weight === ALL && request.modelName)
         await executeOn(this.client, undefined, 'ROLLBACK').catch(ignore);
       throw error;

@@ -1,6 +1,8 @@
 /** What differs between ioredis and node-redis. */
 import { expected } from '../../core/misuse.js';
 import { ignore, isObject } from '../../core/thenable.js';
+import { EMPTY_SCOPE } from '../../scope/scope.js';
+import { runInScope } from '../../scope/storage.js';
 
 interface IoRedis {
   eval(script: string, keyCount: number, ...keysAndArgs: string[]): Promise<unknown>;
@@ -14,13 +16,16 @@ interface NodeRedis {
 export type RedisClient = IoRedis | NodeRedis;
 
 /** The user's client, of either library. */
-export interface Client {
+export interface AdaptedClient {
   readonly isCluster: boolean;
   /**
    * Plain `EVAL`, not `EVALSHA`: it works at once after a restart, and a second try after `NOSCRIPT` could be
-   * overtaken by the release that was sent behind it. Both libraries apply their own key prefix.
+   * overtaken by the release that was sent behind it. Both libraries apply their own key prefix. It runs outside
+   * the caller's async context, which a connection that the command opens would keep.
    */
   run(script: string, key: string, args: string[]): Promise<unknown>;
+  /** Call it before sending commands. What it returns tells whether the client may have sent one of them twice. */
+  watchForResend(): () => boolean;
   /** Throws for a client that can't be duplicated, such as a pool. */
   duplicate(): Duplicate;
 }
@@ -33,11 +38,11 @@ export interface Duplicate {
   close(): void;
 }
 
-interface Connection {
+interface RedisConnection {
   readonly status?: string;
   on(event: string, listener: (...args: string[]) => void): unknown;
   off(event: string, listener: () => void): unknown;
-  duplicate(...overrides: object[]): Connection;
+  duplicate(...overrides: object[]): RedisConnection;
   connect(): Promise<unknown>;
   subscribe(channel: string, listener?: (message: string) => void): Promise<unknown>;
   sendCommand(key: string, isReadOnly: boolean, command: string[]): Promise<unknown>;
@@ -45,16 +50,26 @@ interface Connection {
   disconnect(): unknown;
 }
 
-export function adapt(where: string, client: RedisClient): Client {
+/** One for each client, so that any number of providers add one listener to it. */
+const adapted = new WeakMap<RedisClient, AdaptedClient>();
+
+export function adapt(where: string, client: RedisClient): AdaptedClient {
+  const known = adapted.get(client) ?? newAdapter(where, client);
+  adapted.set(client, known);
+  return known;
+}
+
+function newAdapter(where: string, client: RedisClient): AdaptedClient {
   if (isLegacy(client)) {
     throw new TypeError(
       `${where}: this node-redis client is in legacy mode, and takes callbacks. Pass the client that ` +
         `legacy() was called on, or one made without legacyMode.`,
     );
   }
-  if (isObject(client) && 'evalsha' in client) return adaptIoRedis(client as unknown as IoRedis & Connection);
+  if (isObject(client) && 'evalsha' in client)
+    return adaptIoRedis(client as unknown as IoRedis & RedisConnection);
   if (isObject(client) && typeof client.evalSha === 'function') {
-    return adaptNodeRedis(client as unknown as NodeRedis & Connection);
+    return adaptNodeRedis(client as unknown as NodeRedis & RedisConnection);
   }
   throw expected(where, 'an ioredis or node-redis client', client);
 }
@@ -65,11 +80,18 @@ function isLegacy(client: unknown): boolean {
   return shape.options?.legacyMode === true || shape.constructor?.name === 'RedisLegacyClient';
 }
 
-function adaptIoRedis(client: IoRedis & Connection): Client {
+function adaptIoRedis(client: IoRedis & RedisConnection): AdaptedClient {
   const isCluster = 'isCluster' in client && client.isCluster === true;
+  let disconnects = 0;
+  (client as Partial<RedisConnection>).on?.(isCluster ? '-node' : 'close', () => disconnects++);
   return {
     isCluster,
-    run: (script, key, args) => client.eval(script, 1, key, ...args),
+    run: (script, key, args) => runInScope(EMPTY_SCOPE, () => client.eval(script, 1, key, ...args)),
+    watchForResend() {
+      // A command that starts in the offline queue goes out once, however many attempts to connect fail.
+      const before = client.status === 'ready' ? disconnects : Infinity;
+      return () => disconnects > before;
+    },
     duplicate() {
       const overrides = { lazyConnect: true, enableOfflineQueue: true };
       const own = isCluster
@@ -87,15 +109,18 @@ function adaptIoRedis(client: IoRedis & Connection): Client {
   };
 }
 
-function adaptNodeRedis(client: NodeRedis & Connection): Client {
+function adaptNodeRedis(client: NodeRedis & RedisConnection): AdaptedClient {
   const isCluster = 'masters' in client;
+  // The cluster of node-redis 4, which has no `destroy`, sends `eval` to any node unless it is told the key.
+  const run: AdaptedClient['run'] =
+    isCluster && !client.destroy
+      ? (script, key, args) => client.sendCommand(key, false, ['EVAL', script, '1', key, ...args])
+      : (script, key, args) => client.eval(script, { keys: [key], arguments: args });
   return {
     isCluster,
-    // The cluster of node-redis 4, which has no `destroy`, sends `eval` to any node unless it is told the key.
-    run:
-      isCluster && !client.destroy
-        ? (script, key, args) => client.sendCommand(key, false, ['EVAL', script, '1', key, ...args])
-        : (script, key, args) => client.eval(script, { keys: [key], arguments: args }),
+    run: (script, key, args) => runInScope(EMPTY_SCOPE, () => run(script, key, args)),
+    // It rejects a command whose reply was lost.
+    watchForResend: () => () => false,
     duplicate() {
       // A cache would be shared with the user's client, and emptied when ours closes.
       const own = client.duplicate({ minimizeConnections: true, clientSideCache: undefined });
@@ -111,8 +136,8 @@ function adaptNodeRedis(client: NodeRedis & Connection): Client {
 const END_EVENTS = ['end', 'disconnect'];
 
 function duplicateOf(
-  original: Connection,
-  own: Connection,
+  original: RedisConnection,
+  own: RedisConnection,
   library: {
     subscribe(channel: string, onMessage: (message: string) => void): Promise<unknown>;
     close(): unknown;

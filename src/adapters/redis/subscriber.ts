@@ -1,18 +1,20 @@
 import { randomUUID } from 'node:crypto';
-import { answerWithin } from '../../locking/provider.js';
+import { EMPTY_SCOPE } from '../../scope/scope.js';
+import { runInScope } from '../../scope/storage.js';
+import { answerWithin } from '../databases/lock-servers.js';
 import type { Duplicate } from './client.js';
-import type { Settings } from './owner.js';
+import type { RedisSettings } from './request.js';
 import { CHANNEL_PREFIX, PROBE } from './scripts.js';
 
-/** Gets the words that follow its owner's id in a message, or nothing when the connection has come or gone. */
-export type Listener = (words?: string[]) => void;
+/** Gets the words that follow its request's id in a message, or nothing when the connection has come or gone. */
+export type WakeListener = (words?: string[]) => void;
 
 /** After a failure to subscribe, waiters poll for this many `checkMs` before the next try. */
 const CHECKS_BEFORE_RETRY = 5;
 
 /** A provider's one connection of its own, on which its waiters are woken. It is open only while it is in use. */
 export class Subscriber {
-  readonly listeners = new Map<string, Listener>();
+  readonly listeners = new Map<string, WakeListener>();
   private readonly id = randomUUID();
   private isListening = false;
   private connection: Duplicate | undefined;
@@ -20,14 +22,16 @@ export class Subscriber {
   private idleTimer: NodeJS.Timeout | undefined;
   private retryAt = 0;
 
-  constructor(private readonly settings: Settings) {}
+  constructor(private readonly settings: RedisSettings) {}
 
   /**
-   * Gives the channel's id if messages can arrive now. Otherwise it starts to connect, and wakes all waiters when it has.
+   * Returns the channel's id if messages can arrive now. Otherwise it starts to connect, and wakes all waiters when it has.
    * @param key Any key that this user may touch, for a script that checks its rights.
    */
   channel(key: string): string | undefined {
-    if (!this.connection && performance.now() >= this.retryAt) void this.connect(key);
+    // A socket keeps for life the async context in which it was opened.
+    if (!this.connection && performance.now() >= this.retryAt)
+      void runInScope(EMPTY_SCOPE, () => this.connect(key));
     return this.isListening ? this.id : undefined;
   }
 
@@ -83,8 +87,8 @@ export class Subscriber {
   }
 
   private deliver(message: string): void {
-    const [ownerId, ...words] = message.split(' ');
-    this.listeners.get(ownerId)?.(words);
+    const [requestId, ...words] = message.split(' ');
+    this.listeners.get(requestId)?.(words);
   }
 
   private wakeAll(): void {

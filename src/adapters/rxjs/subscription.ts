@@ -4,10 +4,9 @@ import { expected, nameOf } from '../../core/misuse.js';
 import type { Call } from '../../core/protocol.js';
 import { drive, type Steps } from '../../core/thenable.js';
 import { outcomeOf, replace } from '../../core/unwind.js';
-import { copyOf } from '../../decorators/call.js';
-import type { Layer } from '../../decorators/layer.js';
-import type { Method } from '../../decorators/metadata.js';
+import { copyOf, type Layer, type Method } from '../../decorators/layer.js';
 import { currentScope, runInScope } from '../../scope/storage.js';
+import { rolledBack } from '../../transactions/errors.js';
 
 /** Runs one subscription: enters, subscribes to what `method` returns, and exits before telling how it ended. */
 export function subscribeInside(
@@ -18,13 +17,16 @@ export function subscribeInside(
 ): void {
   // A factory that sorts its `args` must mislead neither the method nor the next subscription.
   const call = copyOf(given);
-  const held = new HeldContexts(call, 'subscription');
+  const held = new HeldContexts('subscription');
   const scope = currentScope();
   // The source emits from inside the context, which must reach neither the subscriber nor the exits.
   const outside = (step: () => unknown): void => void runInScope(scope, step);
   const outcome = outcomeOf(undefined);
   const fail = (error: unknown): void => replace(outcome, error);
   let upstream: Subscriber<unknown> | undefined;
+  /** The values that wait for a transaction's commit. */
+  const heldBack: unknown[] = [];
+  let timer: ReturnType<typeof setTimeout> | undefined;
   let isSubscribing = true;
   let hasEnded = false;
 
@@ -40,17 +42,36 @@ export function subscribeInside(
   function end(): void {
     if (hasEnded) return;
     hasEnded = true;
+    clearTimeout(timer);
     outside(() => {
-      // Now, since rxjs would run the source's teardown only after the exit.
+      // Unsubscribe now, or rxjs would run the source's teardown only after the exit.
       inside(() => upstream?.unsubscribe());
       // A source that ends at once hands over its teardown only when `subscribe` returns.
       if (!isSubscribing) void drive(exit());
     });
   }
 
+  function closeEarly(): void {
+    held.isClosedEarly = true;
+    end();
+  }
+
+  function next(value: unknown): void {
+    const { uncommitted, maxWaitMs } = held;
+    if (uncommitted === 0) return outside(() => subscriber.next(value));
+    heldBack.push(value);
+    timer ??= setTimeout(() => {
+      const why =
+        `${nameOf(call, '')} hadn't completed ${maxWaitMs} ms after its first value (maxWaitMs), and its values ` +
+        `wait for the commit. For a stream that only reads, use readOnly: true. Otherwise give each value its own transaction`;
+      fail(rolledBack(why));
+      closeEarly();
+    }, maxWaitMs);
+  }
+
   function* subscribe(): Steps<void> {
     try {
-      yield held.enter(factory(call));
+      yield held.enter(factory, call);
       if (!hasEnded) subscribeToSource();
     } catch (error) {
       fail(error);
@@ -61,12 +82,12 @@ export function subscribeInside(
   }
 
   function subscribeToSource(): void {
-    // The extra Observable gives us the subscriber before a synchronous source starts, so that it can be stopped.
+    // The extra Observable hands over the subscriber before a synchronous source starts, so that it can be stopped.
     new Observable((inner) => {
       upstream = inner;
       inside(() => sourceOf(method, given).subscribe(inner));
     }).subscribe({
-      next: (value) => outside(() => subscriber.next(value)),
+      next,
       error: (error: unknown) => {
         fail(error);
         end();
@@ -77,12 +98,13 @@ export function subscribeInside(
 
   function* exit(): Steps<void> {
     yield held.exit(outcome);
+    if (!outcome.failure && held.uncommitted === 0) for (const value of heldBack) subscriber.next(value);
     if (!outcome.failure) subscriber.complete();
     else if (!subscriber.closed) subscriber.error(outcome.failure.error);
     else reportUnheard(call, outcome.failure.error);
   }
 
-  subscriber.add(end);
+  subscriber.add(closeEarly);
   void drive(subscribe());
 }
 

@@ -1,10 +1,8 @@
 import { Observable } from 'rxjs';
 import { checkOptions } from '../../core/options.js';
 import { kindOf } from '../../core/kinds.js';
-import { CallSite } from '../../decorators/call.js';
 import { decorator, refuseBareUse, SELECTION_OPTIONS } from '../../decorators/dialects.js';
-import { checkFactory, type Layer } from '../../decorators/layer.js';
-import { standIn } from '../../decorators/metadata.js';
+import { CallSite, checkFactory, standIn, type Layer } from '../../decorators/layer.js';
 import type { CallAt, Selection, SelectionAt, StoredDecorator } from '../../decorators/types.js';
 import type { Contexts } from '../../decorators/with-context.js';
 import { subscribeInside } from './subscription.js';

@@ -1,5 +1,5 @@
 import { READY } from '../../core/thenable.js';
-import type { Driver, Execute } from '../../transactions/driver.js';
+import type { Driver, Execute, RecordStore } from '../../transactions/driver.js';
 
 const [CREATE, RELEASE, ROLL_BACK] = ['savepoint', 'release savepoint', 'rollback to savepoint'];
 
@@ -18,6 +18,7 @@ export function fakeDriver<Handle>(handle: Handle): Driver<Handle> & { readonly 
     log,
     handle,
     beginsReadOnly: true,
+    records: memoryRecords(),
     rules: { savepoints: { create: () => CREATE, release: () => RELEASE, rollBack: () => ROLL_BACK } },
 
     async begin(run) {
@@ -37,5 +38,25 @@ export function fakeDriver<Handle>(handle: Handle): Driver<Handle> & { readonly 
       }
       log.push('commit');
     },
+  };
+}
+
+/** The records of `@idempotent` for a driver with no database. They expire by `Date.now()`, so a fake clock works. */
+function memoryRecords(): RecordStore {
+  const records = new Map<string, { fingerprint: string; result: string | null; expiresAt: number }>();
+  return {
+    create: () => READY,
+    claim({ id, fingerprint, ttlMs }) {
+      const found = records.get(id);
+      if (found && found.expiresAt > Date.now()) return Promise.resolve(found);
+      records.set(id, { fingerprint, result: null, expiresAt: Date.now() + ttlMs });
+      return Promise.resolve(undefined);
+    },
+    save(id, result) {
+      const claimed = records.get(id);
+      if (claimed) claimed.result = result;
+      return READY;
+    },
+    forget: (id) => void records.delete(id),
   };
 }

@@ -1,19 +1,24 @@
 import type { Failure } from '../../core/protocol.js';
 import type { BeginOptions } from '../../transactions/driver.js';
-import { SavepointQueue } from '../../transactions/savepoint-queue.js';
-import { noTurnError } from './errors.js';
+import { PoolExhaustedError } from '../../transactions/errors.js';
+import { SavepointQueue } from '../../transactions/transaction.js';
+
+const SAVEPOINT = /^\s*(SAVEPOINT|ROLLBACK TO(?: SAVEPOINT)?) (\S+)/i;
+/** Any SQL with one of these words, but for SELECT … FOR UPDATE. */
+const WRITE = /^(?!\s*SELECT\b).*?\b(INSERT|UPDATE|DELETE|REPLACE|MERGE|CALL)\b/is;
 
 /**
- * One level of the stack of savepoints on the sandbox's connection. The test is at the bottom, and each transaction
- * or plain statement is a level above it. A level has its parent's turn for as long as it is open, so that its
- * rollback undoes nobody else's work.
+ * The test is the bottom level, and each transaction or plain statement is a level above it. A level has its parent's
+ * turn for as long as it is open, so that its rollback undoes nobody else's work.
  */
 export class Level {
   isClosed = false;
+  hasWritten = false;
   /** A failure that may have ended the whole transaction. Only a rollback to this level can tell. */
-  doubt: Failure | undefined;
+  failure: Failure | undefined;
+  readonly depth: number;
+  readonly queue: SavepointQueue;
   private child: Level | undefined;
-  private readonly queue: SavepointQueue;
 
   /** @param options Those of the transaction that this level stands for. */
   constructor(
@@ -21,20 +26,22 @@ export class Level {
     readonly parent?: Level,
     readonly options?: BeginOptions,
   ) {
+    this.depth = parent ? parent.depth + 1 : 0;
     this.queue = new SavepointQueue(maxWaitMs);
     if (parent) parent.child = this;
   }
 
-  get depth(): number {
-    return this.parent ? this.parent.depth + 1 : 0;
-  }
-
   async takeTurn(): Promise<void> {
-    if (!this.queue.tryTake() && !(await this.queue.wait('sandbox'))) throw noTurnError(this.maxWaitMs);
+    if (this.queue.tryTake() || (await this.queue.wait('sandbox'))) return;
+    throw new PoolExhaustedError(
+      `sandbox: work waited ${this.maxWaitMs} ms (maxWaitMs) for the one connection. A transaction has that until its end, ` +
+        `so it must not wait for other work: a detached call, a request, or a lock whose holder needs the database.`,
+    );
   }
 
-  endTurn(): void {
-    this.queue.release();
+  async inTurn<T>(step: () => Promise<T>): Promise<T> {
+    await this.takeTurn();
+    return await step().finally(() => this.queue.release());
   }
 
   /** Refuses further work, also in the levels above. */
@@ -43,11 +50,38 @@ export class Level {
     this.child?.leave();
   }
 
-  /** Closes it, and gives its parent's turn back. */
+  /** Closes it, and ends its turn in its parent. */
   leave(): void {
     this.close();
     if (this.parent?.child !== this) return;
     this.parent.child = undefined;
-    this.parent.endTurn();
+    this.parent.queue.release();
+  }
+}
+
+/**
+ * Notices when a rollback undoes writes that a real database would have kept: those of a level on top of another
+ * transaction's, as with 'new'. On one connection nothing can save them.
+ */
+export class IndependentWrites {
+  /** Whether a statement has run since such a rollback, and so may have had a wrong result. */
+  mayHaveMisled = false;
+  count = 0;
+  private areUndone = false;
+  private readonly countAtSavepoint = new Map<string, number>();
+
+  /** @param sql A statement whose driver can't tell its text counts as a write. */
+  noteStatement(level: Level, sql: string | undefined): void {
+    this.mayHaveMisled = this.areUndone;
+    if (sql === undefined || WRITE.test(sql)) level.hasWritten = true;
+    else this.noteCommand(sql);
+  }
+
+  noteCommand(sql: string): void {
+    const match = SAVEPOINT.exec(sql);
+    if (!match) return;
+    const [, command, name] = match;
+    if (command.toUpperCase() === 'SAVEPOINT') this.countAtSavepoint.set(name, this.count);
+    else if (this.count > (this.countAtSavepoint.get(name) ?? this.count)) this.areUndone = true;
   }
 }

@@ -1,13 +1,26 @@
 import { checkType } from '../../core/options.js';
 import { READY } from '../../core/thenable.js';
 import { keyText, lockName } from '../../locking/keys.js';
-import type { Lease, LockProvider } from '../../locking/provider.js';
+import type { AcquireOptions, Lease, LockProvider, Share } from '../../locking/provider.js';
 
-interface Entry {
-  /** Aborted when the holder loses the key. */
-  readonly holder: AbortController;
+interface MemoryWaiter {
+  readonly share: Share | undefined;
+  grant(): void;
+  fail(error: unknown): void;
+}
+
+/** A key's lock, or its limit. */
+class KeyState {
+  /** Each is aborted when its holder loses the key. */
+  readonly holders = new Set<AbortController>();
   /** In the order in which they came. */
-  readonly waiters: Set<{ grant(): void; fail(error: unknown): void }>;
+  readonly waiters = new Set<MemoryWaiter>();
+  isExclusive = false;
+
+  hasRoomFor(share: Share | undefined): boolean {
+    if (this.holders.size === 0) return true;
+    return !this.isExclusive && !!share && (share.mode === 'read' || this.holders.size < share.permits);
+  }
 }
 
 /**
@@ -20,24 +33,30 @@ interface Entry {
  * free();
  */
 export class MemoryLocks implements LockProvider {
-  private readonly taken = new Map<string, Entry>();
+  /** By {@link nameOf}. An idle key has none. */
+  private readonly entries = new Map<string, KeyState>();
   private readonly server = { isAvailable: true, lastToken: 0n };
 
-  /** Takes a free key, as another process would. Gives the function that frees it. */
-  occupy(key: string | number | bigint): () => void {
+  /** Takes a free key, or a share of it, as another process would. Returns the function that frees it. */
+  occupy(key: string | number | bigint, share?: Share): () => void {
     const text = keyText('MemoryLocks.occupy', key);
-    if (this.taken.has(text)) throw new Error(`MemoryLocks.occupy: ${lockName(text)} is already held.`);
-    const lease = this.grant(text);
+    if (this.busyEntry(text, share))
+      throw new Error(`MemoryLocks.occupy: ${lockName(text)} is already held.`);
+    const lease = this.grant(text, share);
     return () => void lease.release();
   }
 
-  /** Takes a key from its holder, as an expired lease does, and passes it to the next waiter. */
+  /** Takes a key from all its holders, as expired leases do, and passes it to the next waiters. */
   lose(key: string | number | bigint): void {
     const text = keyText('MemoryLocks.lose', key);
-    const holder = this.taken.get(text)?.holder;
-    if (!holder) throw new Error(`MemoryLocks.lose: nobody holds ${lockName(text)}.`);
-    this.passOn(text, holder);
-    holder.abort(new Error('The test called MemoryLocks.lose().'));
+    const names = [`lock ${text}`, `limit ${text}`].filter((name) => this.entries.has(name));
+    if (names.length === 0) throw new Error(`MemoryLocks.lose: nobody holds ${lockName(text)}.`);
+    for (const name of names) {
+      for (const holder of [...(this.entries.get(name)?.holders ?? [])]) {
+        this.passOn(name, holder);
+        holder.abort(new Error('The test called MemoryLocks.lose().'));
+      }
+    }
   }
 
   /** While it is unavailable, no key can be taken or waited for, and no lease is confirmed before a COMMIT. */
@@ -45,40 +64,69 @@ export class MemoryLocks implements LockProvider {
     checkType('MemoryLocks.setAvailable', 'its argument', isAvailable, 'boolean');
     this.server.isAvailable = isAvailable;
     if (isAvailable) return;
-    for (const { waiters } of this.taken.values()) for (const waiter of waiters) waiter.fail(unavailable());
+    for (const { waiters } of this.entries.values()) for (const waiter of waiters) waiter.fail(unavailable());
   }
 
   tryAcquire(key: string): Promise<Lease | undefined> {
-    if (!this.server.isAvailable) return Promise.reject(unavailable());
-    return Promise.resolve(this.taken.has(key) ? undefined : this.grant(key));
+    return this.attempt(key, undefined);
   }
 
-  acquire(key: string, { signal }: { readonly signal: AbortSignal }): Promise<Lease | undefined> {
+  tryAcquireShared(key: string, share: Share): Promise<Lease | undefined> {
+    return this.attempt(key, share);
+  }
+
+  acquire(key: string, { signal }: AcquireOptions): Promise<Lease | undefined> {
+    return this.wait(key, undefined, signal);
+  }
+
+  acquireShared(key: string, share: Share, { signal }: AcquireOptions): Promise<Lease | undefined> {
+    return this.wait(key, share, signal);
+  }
+
+  private attempt(key: string, share: Share | undefined): Promise<Lease | undefined> {
+    if (!this.server.isAvailable) return Promise.reject(unavailable());
+    return Promise.resolve(this.busyEntry(key, share) ? undefined : this.grant(key, share));
+  }
+
+  private wait(key: string, share: Share | undefined, signal: AbortSignal): Promise<Lease | undefined> {
     if (signal.aborted) return Promise.reject(signal.reason);
-    const waiters = this.taken.get(key)?.waiters;
-    if (!waiters || !this.server.isAvailable) return this.tryAcquire(key);
+    const waiters = this.busyEntry(key, share)?.waiters;
+    if (!waiters || !this.server.isAvailable) return this.attempt(key, share);
     return new Promise((resolve, reject) => {
-      const onAbort = (): void => waiter.fail(signal.reason);
+      const onAbort = (): void => {
+        waiter.fail(signal.reason);
+        this.passOn(nameOf(key, share));
+      };
       const leave = (): void => {
         waiters.delete(waiter);
         signal.removeEventListener('abort', onAbort);
       };
-      const waiter = {
-        grant: () => (leave(), resolve(this.grant(key))),
-        fail: (error: unknown) => (leave(), reject(error)),
+      const waiter: MemoryWaiter = {
+        share,
+        grant: () => (leave(), resolve(this.grant(key, share))),
+        fail: (error) => (leave(), reject(error)),
       };
       waiters.add(waiter);
       signal.addEventListener('abort', onAbort);
     });
   }
 
-  private grant(key: string): Lease {
-    const holder = new AbortController();
-    this.taken.set(key, { holder, waiters: this.taken.get(key)?.waiters ?? new Set() });
+  /** Returns the key's entry if a newcomer would have to wait. */
+  private busyEntry(key: string, share: Share | undefined): KeyState | undefined {
+    const entry = this.entries.get(nameOf(key, share));
+    return entry && (entry.waiters.size > 0 || !entry.hasRoomFor(share)) ? entry : undefined;
+  }
+
+  private grant(key: string, share: Share | undefined): Lease {
+    const [name, holder] = [nameOf(key, share), new AbortController()];
+    const entry = this.entries.get(name) ?? new KeyState();
+    this.entries.set(name, entry);
+    entry.holders.add(holder);
+    entry.isExclusive = !share;
     return {
       signal: holder.signal,
       token: ++this.server.lastToken,
-      release: () => this.passOn(key, holder),
+      release: () => this.passOn(name, holder),
       confirm: () => {
         if (holder.signal.aborted) return Promise.reject(holder.signal.reason);
         return this.server.isAvailable ? READY : Promise.reject(unavailable());
@@ -86,13 +134,21 @@ export class MemoryLocks implements LockProvider {
     };
   }
 
-  private passOn(key: string, holder: AbortController): void {
-    const entry = this.taken.get(key);
-    if (entry?.holder !== holder) return;
-    const [next] = entry.waiters;
-    if (entry.waiters.size > 0) next.grant();
-    else this.taken.delete(key);
+  /** Lets in the first waiters, as long as they fit. */
+  private passOn(name: string, leaving?: AbortController): void {
+    const entry = this.entries.get(name);
+    if (!entry) return;
+    if (leaving) entry.holders.delete(leaving);
+    for (const waiter of entry.waiters) {
+      if (!entry.hasRoomFor(waiter.share)) return;
+      waiter.grant();
+    }
+    if (entry.holders.size === 0) this.entries.delete(name);
   }
+}
+
+function nameOf(key: string, share: Share | undefined): string {
+  return `${share?.mode === 'limit' ? 'limit' : 'lock'} ${key}`;
 }
 
 function unavailable(): Error {

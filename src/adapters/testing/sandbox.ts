@@ -1,15 +1,20 @@
-import type { EntityManager } from 'typeorm';
+/**
+ * A sandbox gives each test one real transaction, which never commits. Its *stand-in* takes the real driver's place,
+ * and runs each transaction and each plain statement as a *level*: a savepoint of the test's transaction.
+ */
 import { expected } from '../../core/misuse.js';
 import { checkDelay, checkOptions } from '../../core/options.js';
-import { isObject } from '../../core/thenable.js';
+import { ignore, isObject, READY } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
 import { forwarding } from '../../transactions/proxy.js';
-import { routed, routerOf, type Router } from '../../transactions/router.js';
-import { StandIn } from './stand-in.js';
-import { isEntityManager, managerOn } from './typeorm.js';
+import { routerOf } from '../../transactions/router.js';
+import { TestTransaction } from './test-transaction.js';
 
 /** Under the 5 s that Jest and Vitest give a test, so that the reason shows and not just their timeout. */
 const DEFAULT_MAX_WAIT_MS = 3000;
+
+/** For each real driver: its stand-in, between `start` and `rollback`. */
+const started = /* @__PURE__ */ new WeakMap<object, object>();
 
 /**
  * Keeps a test's writes out of a SQL database. Between `start` and `rollback`, all work through `driver` is on one
@@ -52,49 +57,77 @@ export function sandbox<Handle>(
     );
   }
 
-  const given = routerOf(driver);
-  const standIn = new StandIn(given?.inner ?? driver, maxWaitMs);
-  const { sandboxed, router } = given ? { sandboxed: driver, router: given } : wrapped(driver, standIn);
-  return {
-    driver: sandboxed as Driver<Handle>,
-    async start() {
-      if (((router?.standIn ?? standIn) as StandIn).isStarted) {
-        throw new Error('sandbox: start() was called twice. Call rollback() after each test.');
-      }
-      if (router) router.standIn = standIn;
-      await standIn.start();
+  const router = routerOf(driver);
+  const real = router?.inner ?? driver;
+  /** Where work goes: the real driver, then the latest test. There is nothing until the first test has begun. */
+  let target: Pick<Driver<unknown>, 'handle' | 'begin'> | undefined = real;
+  let test: TestTransaction | undefined;
+  const current = (): NonNullable<typeof target> => {
+    if (!target) throw new Error('sandbox: it has not started. Await start(), and see whether that fails.');
+    return target;
+  };
+  const standIn: Driver<unknown> = {
+    get handle() {
+      return current().handle;
     },
-    rollback: () => standIn.rollBack(),
+    begin: async (run, beginOptions) => await current().begin(run, beginOptions),
+    get beginsReadOnly() {
+      return target !== real || real.beginsReadOnly;
+    },
+  };
+
+  /** Starts and rollbacks happen in the order of their calls, also if those aren't awaited. */
+  let lastStep: Promise<unknown> = READY;
+  const next = (step: () => Promise<void>): Promise<void> => {
+    const result = lastStep.then(step);
+    lastStep = result.catch(ignore);
+    return result;
+  };
+  const begin = async (): Promise<void> => {
+    // A driver's `begin` may ask `db.current()` for its connection.
+    const previous = target;
+    target = real;
+    const beginning = new TestTransaction(real, maxWaitMs).start(test);
+    target = previous;
+    target = test = await beginning;
+  };
+
+  return {
+    driver: (router ? driver : wrapped(driver, standIn)) as Driver<Handle>,
+    async start() {
+      if (started.has(real))
+        throw new Error('sandbox: start() was called twice. Call rollback() after each test.');
+      started.set(real, standIn);
+      if (router) router.standIn = standIn;
+      if (target === real) target = undefined;
+      await next(begin).catch((error: unknown) => {
+        started.delete(real);
+        throw error;
+      });
+    },
+    rollback() {
+      if (started.get(real) === standIn) started.delete(real);
+      return next(async () => await test?.rollBack());
+    },
   };
 }
 
 /** For a driver with no router. Users keep its plain handle, so that must find the sandbox at each use. */
-function wrapped(
-  real: Driver<unknown>,
-  standIn: StandIn,
-): { sandboxed: Driver<unknown>; router: Router<unknown> | undefined } {
+function wrapped(real: Driver<unknown>, standIn: Driver<unknown>): Driver<unknown> {
   const { handle: plain } = real;
-  const typeorm =
-    isEntityManager(plain) && routed(real as Driver<EntityManager>, (router) => managerOn(plain, router));
   const current = (): object => standIn.handle as object;
   // A handle that is no object can't be kept in any way that matters, and some drivers have none.
-  const keepable = typeorm
-    ? typeorm.handle
-    : isObject(plain) && forwarding(current, (handle) => handle, typeof plain === 'function');
+  const kept = isObject(plain) && forwarding(current, (handle) => handle, typeof plain === 'function');
   return {
-    router: typeorm ? routerOf(typeorm) : undefined,
-    sandboxed: {
-      get handle() {
-        return keepable || standIn.handle;
-      },
-      rules: real.rules,
-      begin: (run, options) => standIn.begin(run, options),
-      get beginsReadOnly() {
-        return standIn.beginsReadOnly;
-      },
-      get maxConnections() {
-        return real.maxConnections;
-      },
+    rules: real.rules,
+    records: real.records,
+    maxConnections: real.maxConnections,
+    begin: (run, options) => standIn.begin(run, options),
+    get handle() {
+      return kept || standIn.handle;
+    },
+    get beginsReadOnly() {
+      return standIn.beginsReadOnly;
     },
   };
 }

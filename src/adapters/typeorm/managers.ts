@@ -1,93 +1,97 @@
-/** The methods of an `EntityManager` that begin a transaction by themselves, as they work with `ambient`. */
-import type { EntityManager } from 'typeorm';
+/** The methods of an `EntityManager` that begin a transaction by themselves. Each becomes one of ours. */
+import type { DataSource, EntityManager } from 'typeorm';
 import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
-import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
-import { currentContext } from '../../transactions/context.js';
-import type { Driver, Guard } from '../../transactions/driver.js';
-import type { Router } from '../../transactions/router.js';
-import { isolationOf } from '../databases/isolation.js';
-import { currentRunner } from './routed-runner.js';
+import { runWithEntry } from '../../scope/storage.js';
+import { contextForWork, currentContext } from '../../transactions/context.js';
+import { isolationOf } from '../databases/drivers.js';
+import type { RoutedPool } from './internals.js';
+import { currentSave, subscribersRunners, type RoutedRunner, type Save } from './runners.js';
 
-type Method = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
+type ManagerMethod = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
 
 /** Each may write several rows, by cascades or listeners. */
 const SAVING = ['save', 'remove', 'softRemove', 'recover'];
-/** The key of the statements that the current `save` has sent, but for its reads. */
-const WRITES = {};
 
-export function managerMethods(router: Router<EntityManager>): object {
-  /** Whether the manager's statements would go to the current transaction. */
-  const takesPart = ({ queryRunner: runner }: EntityManager): boolean =>
-    router.isRouting &&
-    (!runner || ((runner as { isFollowing?: boolean }).isFollowing ?? runner === currentRunner(router)));
-
-  const methods: Record<string, Method> = {
-    async transaction(...args) {
-      const body = args.find((each) => typeof each === 'function');
-      // Outside ours, a manager with a runner must stay on that runner's connection.
-      if (!body || (this.queryRunner && !takesPart(this))) return await inherited(this, 'transaction', args);
-      const isolation = isolationOf(typeof args[0] === 'string' ? args[0] : undefined);
-      return await router.transaction(() => (body as (manager: unknown) => unknown)(router.current()), {
-        isolation,
-      });
-    },
-  };
-  for (const name of SAVING) {
-    methods[name] = function (...args) {
-      const save = (): Promise<unknown> => inherited(this, name, args);
-      return takesPart(this) ? asWhole(router, save) : save();
-    };
-  }
-  return methods;
+/** Returns a new runner that stays on the current transaction. */
+export function anchoredRunner(dataSource: DataSource, { router }: RoutedPool): RoutedRunner {
+  return Object.assign(dataSource.createQueryRunner() as unknown as RoutedRunner, {
+    anchor: router.anchor(),
+  });
 }
 
-function inherited(manager: EntityManager, name: string, args: unknown[]): Promise<unknown> {
-  return (Object.getPrototypeOf(manager) as Record<string, Method>)[name].apply(manager, args);
+export function managerMethods(dataSource: DataSource, pool: RoutedPool): Record<string, ManagerMethod> {
+  const { router } = pool;
+  const takeOver = (
+    name: string,
+    ours: (args: unknown[], plain: () => Promise<unknown>) => Promise<unknown>,
+  ): ManagerMethod =>
+    function (...args) {
+      const plain = (): Promise<unknown> =>
+        (Object.getPrototypeOf(this) as Record<string, ManagerMethod>)[name].apply(this, args);
+      const runner = this.queryRunner as RoutedRunner | undefined;
+      if (!runner) return ours(args, plain);
+      // Outside our transactions, a manager with a runner must stay on that runner's connection.
+      return runner.takesPart ? runner.inside(() => ours(args, plain)) : plain();
+    };
+
+  const transaction = takeOver('transaction', async (args, plain) => {
+    const body = args.find((each) => typeof each === 'function') as
+      ((manager: unknown) => unknown) | undefined;
+    if (!body) return await plain();
+    const isolation = isolationOf(typeof args[0] === 'string' ? args[0] : undefined);
+    const enclosing = currentContext(router)?.transaction.isActive && router.anchor();
+    const run = async (): Promise<unknown> => {
+      const begun = currentContext(router)?.transaction;
+      const runner = (begun && subscribersRunners.get(begun)) ?? anchoredRunner(dataSource, pool);
+      try {
+        return await body(runner.manager);
+      } finally {
+        // As in TypeORM, the manager of a nested transaction goes on working in the one around it.
+        if (enclosing) runner.anchor = enclosing;
+      }
+    };
+    return await router.transaction(run, { isolation });
+  });
+  const saves = SAVING.map(
+    (name) => [name, takeOver(name, (args, plain) => save(pool, args, plain))] as const,
+  );
+  return { transaction, ...Object.fromEntries(saves) };
 }
 
 /**
- * Outside a transaction a `save` is all or nothing. A savepoint would keep it so, for two more round trips. It
- * joins instead: the commit waits for it, and if it fails with some of its rows written, nothing commits.
+ * A `save` is all or nothing. Inside a transaction a savepoint would keep it so, for two more round trips. It joins
+ * instead: the commit waits for it, and if it fails with some of its rows written, nothing commits.
  */
-async function asWhole(router: Router<EntityManager>, save: () => Promise<unknown>): Promise<unknown> {
-  // In work that outlived its transaction this throws, where joining would begin another.
-  router.current();
-  // One that a listener starts adds to the list of the one around it.
-  const writes = (lookUp(WRITES, currentScope()) ?? []) as string[];
-  const before = writes.length;
-  // In a test's sandbox it may have no transaction to join, and then one that failed must not try to commit.
-  const isOutermost = !currentContext(router);
+async function save(pool: RoutedPool, args: unknown[], plain: () => Promise<unknown>): Promise<unknown> {
+  const [first] = args;
+  const hasTarget =
+    !isObject(first) || typeof first === 'function' || first['@instanceof'] === Symbol.for('EntitySchema');
+  const [entities, options] = args.slice(hasTarget ? 1 : 0) as [
+    unknown,
+    { data?: unknown; transaction?: boolean }?,
+  ];
+  // In late work this throws, where joining would begin another transaction.
+  const isOutermost = !contextForWork(pool.router);
+  const isEmpty = Array.isArray(entities) && entities.length === 0;
+  if (isEmpty || (isOutermost && options?.transaction === false)) return await plain();
+
+  const outer = isOutermost ? undefined : currentSave(pool);
+  const call: Save = { data: options?.data ?? outer?.data, hasWritten: false };
+  /** A failure before the first write. It is thrown after the joined call, which would otherwise doom the transaction. */
   let harmless: Failure | undefined;
-  const result = await router.transaction(
-    async () => {
-      try {
-        return await runWithEntry(WRITES, writes, save);
-      } catch (error) {
-        const failed = isObject(error) && error.query;
-        const hasWritten =
-          writes.length > before + 1 || (writes.length > before && writes[before] !== failed);
-        if (hasWritten || isOutermost) throw error;
-        harmless = { error };
-        return undefined;
-      }
-    },
-    { propagation: 'join' },
-  );
+  const body = async (): Promise<unknown> => {
+    call.root = currentContext(pool.router)?.transaction.root;
+    try {
+      return await plain();
+    } catch (error) {
+      if (call.hasWritten || isOutermost) throw error;
+      return void (harmless = { error });
+    } finally {
+      if (outer) outer.hasWritten ||= call.hasWritten;
+    }
+  };
+  const result = await runWithEntry(pool, call, () => pool.router.transaction(body, { propagation: 'join' }));
   if (harmless) throw harmless.error;
   return result;
-}
-
-/** Lets `asWhole` see the statements of its `save`, whichever runner they come through. */
-export function notingWrites(driver: Driver<EntityManager>): Driver<EntityManager> {
-  const begin = driver.begin.bind(driver);
-  driver.begin = (run, options) => {
-    const guard: Guard = (statement, sql) => {
-      const writes = lookUp(WRITES, currentScope()) as string[] | undefined;
-      if (writes && sql && !sql.startsWith('SELECT ')) writes.push(sql);
-      return options.guard(statement, sql);
-    };
-    return begin(run, { ...options, guard });
-  };
-  return driver;
 }

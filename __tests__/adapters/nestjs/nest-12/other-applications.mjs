@@ -9,7 +9,7 @@ import { AsyncExitStack, LockBusyError, within } from 'context-decorators';
 import { ContextModule } from 'context-decorators/nestjs';
 import { expect } from 'expect';
 import { firstValueFrom } from 'rxjs';
-import { moduleOf, recordingLogger, serve } from '../app.legacy.ts';
+import { moduleOf, recordingLogger, serve } from '../app.experimental.ts';
 
 const ours = () => ContextModule.forRoot({ abortOnDisconnect: true, warnAfterMs: 1000 });
 

@@ -1,5 +1,5 @@
 import { test } from 'node:test';
-import { moduleCases } from '../cases.legacy.ts';
+import { moduleCases } from '../cases.experimental.ts';
 import { otherApplicationCases } from './other-applications.mjs';
 
 moduleCases(test);

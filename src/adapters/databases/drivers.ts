@@ -1,0 +1,59 @@
+/** What the built-in drivers share: their errors, their checks of a library, and the register of routed pools. */
+import { checkChoice } from '../../core/options.js';
+import type { Failure } from '../../core/protocol.js';
+import { isObject } from '../../core/thenable.js';
+import { sharedState } from '../../scope/shared.js';
+import { ISOLATIONS, type Isolation } from '../../transactions/driver.js';
+import { CommitUnknownError, rolledBack } from '../../transactions/errors.js';
+
+export function brokeBeforeCommit(reason?: Failure): Error {
+  return rolledBack('its connection broke before COMMIT', reason);
+}
+
+export function answeredWithRollback(): Error {
+  return rolledBack('the server answered COMMIT with ROLLBACK');
+}
+
+export function silentConnectionError(): Error {
+  return new Error('The connection was closed, since it did not answer.');
+}
+
+export function earlyCommitError(options?: ErrorOptions): CommitUnknownError {
+  return new CommitUnknownError(
+    'A statement ended the transaction by itself, as DDL or COMMIT in a stored procedure does. What was ' +
+      'written before it may have committed.',
+    options,
+  );
+}
+
+/** Refuses a version of a library that lacks one of the unpublished `members`, so that nothing fails silently. */
+export function checkMembers(where: string, library: string, members: Record<string, unknown>): void {
+  const missing = Object.keys(members).filter((name) => !members[name]);
+  if (missing.length === 0) return;
+  throw new TypeError(
+    `${where}: this version of ${library} has no ${missing.join(', ')}, which the driver needs. ` +
+      'Install a version that the README lists.',
+  );
+}
+
+/** Reads a library's name for a level. */
+export function isolationOf(name: string | undefined): Isolation | undefined {
+  const level = name?.toLowerCase();
+  checkChoice('transaction()', 'the isolation level', level, ISOLATIONS);
+  return level as Isolation | undefined;
+}
+
+declare module '../../scope/shared.js' {
+  interface SharedState {
+    poolRouters?: WeakMap<object, object>;
+  }
+}
+
+/** Returns the router of each routed pool, and of each view of one. For mysql2 the key is the pool with callbacks. */
+export function poolRouters(): WeakMap<object, object> {
+  return (sharedState().poolRouters ??= new WeakMap());
+}
+
+export function isPoolOf(router: object, pool: unknown): boolean {
+  return isObject(pool) && poolRouters().get(isObject(pool.pool) ? pool.pool : pool) === router;
+}

@@ -1,0 +1,84 @@
+/** What the driver uses of mysql2's callback API, including all that mysql2 doesn't publish. */
+import type { EventEmitter } from 'node:events';
+import { connect, type Socket } from 'node:net';
+import { ignore } from '../../core/thenable.js';
+import { checkMembers, silentConnectionError } from '../databases/drivers.js';
+import { withoutContext } from '../databases/pools.js';
+
+const CANCEL_LIMIT_MS = 10_000;
+
+export type QueryMethod = 'query' | 'execute';
+export type MysqlCallback = (error: unknown, ...results: unknown[]) => void;
+
+/** What `query` and `execute` return. Without a callback, which it keeps as `onResult`, it emits its rows. */
+export interface MysqlCommand extends EventEmitter {
+  readonly sql?: string;
+  onResult?: MysqlCallback;
+}
+
+export interface CoreConnection
+  extends EventEmitter, Record<QueryMethod, (...args: unknown[]) => MysqlCommand> {
+  readonly threadId: number;
+  readonly config: object;
+  readonly stream: Socket;
+  /** Every command passes through it, also that of a prepared statement. */
+  addCommand: (command: MysqlCommand) => MysqlCommand;
+  pause(): void;
+  resume(): void;
+  release(): void;
+  end(done: () => void): void;
+  destroy(): void;
+}
+
+export type OnConnection = (error: unknown, connection?: CoreConnection) => void;
+
+export interface CorePool extends Record<QueryMethod, (...args: unknown[]) => unknown> {
+  readonly config: { readonly connectionLimit: number };
+  getConnection(done: OnConnection): void;
+  releaseConnection(connection: CoreConnection): void;
+}
+
+/** Returns the connections that the pool has, in use or not. */
+export function connectionsIn(pool: CorePool): CoreConnection[] {
+  const { _allConnections: all } = pool as { _allConnections?: { toArray: () => CoreConnection[] } };
+  checkMembers('mysqlDriver', 'mysql2', { _allConnections: all?.toArray });
+  return all?.toArray() ?? [];
+}
+
+export function checkConnection({ addCommand, stream }: Record<'addCommand' | 'stream', unknown>): void {
+  checkMembers('mysqlDriver', 'mysql2', { addCommand, stream });
+}
+
+/** Returns the arguments of `query` that a command of mysql2's `createQuery` stands for. */
+export function argumentsOf(command: MysqlCommand): unknown[] {
+  return [(command as { _queryOptions?: object })._queryOptions, command.onResult];
+}
+
+/** Cancels the running statement of a pooled connection. It logs in anew, since the pool may have no room. */
+export function cancelStatement(pooled: CoreConnection): Promise<void> {
+  // The class of a pooled connection extends that of a plain one.
+  const Connection = Object.getPrototypeOf(pooled.constructor) as new (options: object) => CoreConnection;
+  const config = Object.create(pooled.config) as { pool?: unknown; stream?: unknown };
+  config.pool = undefined;
+  // A name may stand for several servers, and on another one this id is someone else's.
+  const { remoteAddress, remotePort } = pooled.stream;
+  if (!config.stream && remoteAddress && remotePort) config.stream = () => connect(remotePort, remoteAddress);
+
+  return new Promise((resolve, reject) => {
+    const killer = withoutContext(() => new Connection({ config }))();
+    const finish = (error: unknown): void => {
+      clearTimeout(timer);
+      if (!error) return resolve(killer.end(ignore));
+      destroyConnection(killer);
+      reject(error);
+    };
+    const giveUp = (): void => finish(new Error('The request to cancel got no answer.'));
+    const timer = setTimeout(giveUp, CANCEL_LIMIT_MS).unref();
+    killer.on('error', finish).query(`KILL QUERY ${pooled.threadId}`, finish);
+  });
+}
+
+/** mysql2's own `destroy` waits for the server to close the socket, and never settles a running statement. */
+export function destroyConnection(connection: CoreConnection): void {
+  connection.stream.destroy(silentConnectionError());
+}

@@ -1,0 +1,2 @@
+export { instrument } from './instrument.js';
+export { traced } from './traced.js';

@@ -1,0 +1,90 @@
+/** All that the driver uses of TypeORM beyond its published types: its pools, and the class of its query runners. */
+import { promisify } from 'node:util';
+import type { DataSource, EntityManager } from 'typeorm';
+import { checkMembers, poolRouters } from '../databases/drivers.js';
+import { withoutContext, type PoolRouter } from '../databases/pools.js';
+import type { CorePool, OnConnection } from '../mysql/internals.js';
+import { MysqlRouter } from '../mysql/routed-pool.js';
+import { PgRouter } from '../postgres/routed-pool.js';
+
+const WHERE = 'typeormDriver';
+
+/** As much of TypeORM's query runners as is overridden or read. Each statement gets its connection from `connect`. */
+export interface TypeormRunner {
+  readonly manager: EntityManager;
+  connect(): Promise<unknown>;
+  query(sql: string, ...rest: unknown[]): Promise<unknown>;
+  startTransaction(level?: string): Promise<void>;
+  commitTransaction(): Promise<void>;
+  rollbackTransaction(): Promise<void>;
+  release(): Promise<void>;
+}
+
+export type RunnerClass = new (driver: unknown, mode: unknown) => TypeormRunner;
+
+export interface Broadcaster {
+  broadcast(event: string, ...args: unknown[]): Promise<void>;
+}
+
+interface DriverInternals {
+  readonly master?: object;
+  readonly pool?: object;
+  readonly poolCluster?: { readonly _nodes?: { readonly MASTER?: { readonly pool?: object } } };
+  readonly mysql?: object;
+}
+
+/** The pool of a data source, or with `replication` that of its primary. */
+export interface RoutedPool {
+  readonly router: PoolRouter<unknown>;
+  /** Borrows the current transaction's connection, as `db.current()` has it. */
+  borrow(): Promise<unknown>;
+}
+
+/** Routes the data source's pool, and the new one that each later `initialize` makes. */
+export function routePool(dataSource: DataSource): RoutedPool {
+  const { driver } = dataSource;
+  const internals = driver as DriverInternals;
+  const isPg = dataSource.options.type === 'postgres';
+  if (!isPg && !(internals.mysql && 'createPoolPromise' in internals.mysql)) {
+    throw new TypeError(`${WHERE}: on MySQL it needs mysql2. Set connectorPackage: 'mysql2'.`);
+  }
+  const find = (): object | undefined =>
+    internals.master ?? internals.pool ?? internals.poolCluster?._nodes?.MASTER?.pool;
+  let [pool, view] = [find(), {}];
+  const poolOf = (): never => {
+    if (!pool) throw new TypeError(`${WHERE}: the DataSource has no pool yet. Await its initialize() first.`);
+    return pool as never;
+  };
+  const known = pool && (poolRouters().get(pool) as PgRouter | MysqlRouter | undefined);
+  const router = known ?? (isPg ? new PgRouter(poolOf) : new MysqlRouter(poolOf));
+  const route = (): void => {
+    checkMembers(WHERE, 'TypeORM', { "pool in its driver's master, pool or poolCluster": (pool = find()) });
+    if (!poolRouters().has(poolOf())) router.route(poolOf());
+    view = router.viewOf(poolOf());
+  };
+  if (pool ?? dataSource.isInitialized) route();
+
+  // A socket keeps the context in which it was opened.
+  const connect = withoutContext(driver.connect.bind(driver));
+  driver.connect = () => connect().then(route);
+  driver.obtainSlaveConnection = withoutContext(driver.obtainSlaveConnection.bind(driver));
+
+  const borrowMysql = promisify((done: OnConnection) => (view as CorePool).getConnection(done));
+  return { router, borrow: isPg ? () => (view as TypeormRunner).connect() : borrowMysql };
+}
+
+/** Makes the data source's runners instances of a subclass, whose accessors TypeORM's own fields must not hide. */
+export function replaceRunners({ driver }: DataSource, extend: (Base: RunnerClass) => RunnerClass): void {
+  const plain = driver.createQueryRunner('master');
+  const Routed = extend(plain.constructor as RunnerClass);
+  const sample = new Routed(driver, 'master');
+  const isAssigned = (name: string): boolean => name in plain && !Object.hasOwn(sample, name);
+  checkMembers(WHERE, 'TypeORM', {
+    'QueryRunner(driver, mode)': 'driver' in sample && sample.driver === driver,
+    'QueryRunner.isTransactionActive': isAssigned('isTransactionActive'),
+    'QueryRunner.isReleased': isAssigned('isReleased'),
+    'QueryRunner.data': isAssigned('data'),
+    'QueryRunner.broadcaster': isAssigned('broadcaster') && 'broadcast' in plain.broadcaster,
+  });
+  driver.createQueryRunner = (mode) => new Routed(driver, mode) as never;
+}

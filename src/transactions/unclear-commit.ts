@@ -1,0 +1,61 @@
+/**
+ * When a COMMIT gets no clear answer, the server may still be running it, or have yet to receive it. The next holder
+ * of a lock would miss its writes. So a call under a lock waits until the server says that the transaction has ended.
+ */
+import { ignore } from '../core/thenable.js';
+import type { Cancellation } from '../scope/cancellation.js';
+import { EMPTY_SCOPE } from '../scope/scope.js';
+import { runInScope } from '../scope/storage.js';
+import { withTimeLimit } from '../scope/wait.js';
+import { Connection } from './connection.js';
+import { DriverCall } from './driver-call.js';
+import type { HasEnded } from './driver.js';
+import type { TransactionManager } from './manager.js';
+import { Transaction } from './transaction.js';
+
+const FIRST_POLL_MS = 10;
+const MAX_POLL_MS = 250;
+
+/**
+ * Learns, before COMMIT, how to ask about the transaction later. Returns nothing if its server can't be asked, and
+ * rejects only if the transaction can no longer commit.
+ */
+export async function identify(
+  connection: Connection,
+  cancellation: Cancellation,
+): Promise<HasEnded | undefined> {
+  const { identify: rule, checkCanCommit } = connection.rules;
+  const sessionId = connection.interrupts?.sessionId;
+  if (!rule || sessionId === undefined) return undefined;
+  try {
+    return await connection.command((execute) => rule(execute, sessionId), cancellation);
+  } catch (error) {
+    // A server that is only compatible may not know the question.
+    await connection.command(checkCanCommit, cancellation).catch(() => Promise.reject(error));
+    return undefined;
+  }
+}
+
+/** Waits until `hasEnded` says yes, or for `maxWaitMs`. */
+export async function untilEnded(manager: TransactionManager, hasEnded: HasEnded | undefined): Promise<void> {
+  const endsAt = performance.now() + manager.maxWaitMs;
+  const remainingMs = (): number => Math.max(0, Math.floor(endsAt - performance.now()));
+  for (let pauseMs = FIRST_POLL_MS; remainingMs() > 0; pauseMs = Math.min(pauseMs * 2, MAX_POLL_MS)) {
+    const asking = hasEnded && runInScope(EMPTY_SCOPE, () => askElsewhere(manager, hasEnded));
+    if (asking && (await withTimeLimit(asking, remainingMs(), ignore).catch(ignore))) return;
+    await new Promise((resolve) => setTimeout(resolve, Math.min(pauseMs, remainingMs())));
+  }
+}
+
+/** It begins a transaction, since that is the one way to get a connection from every driver. */
+async function askElsewhere(manager: TransactionManager, hasEnded: HasEnded): Promise<boolean> {
+  const transaction = new Transaction(new Connection(manager));
+  const call = new DriverCall(transaction, 'The check of an unclear COMMIT');
+  await call.begin(async (statement) => await statement(), {});
+  try {
+    return await transaction.connection.command(hasEnded);
+  } finally {
+    transaction.end('rolled back');
+    await call.finish({ commits: false });
+  }
+}
