@@ -163,12 +163,12 @@ function returnAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<un
 let entering: readonly [context: object, list: object] | undefined;
 
 /** Returns what `context` shares with the other contexts of its block: the call, or else their list. */
-export function ownerOf(context: object, call: Call | undefined): object | undefined {
+export function callOrListOf(context: object, call: Call | undefined): object | undefined {
   return call ?? (entering?.[0] === context ? entering[1] : undefined);
 }
 
-/** A context that wraps another calls this before it enters that one, which thereby has the same owner. */
-export function passOwner(wrapper: object, wrapped: object): void {
+/** A context that wraps another calls this before it enters that one, so that both count as in its list. */
+export function passList(wrapper: object, wrapped: object): void {
   if (entering?.[0] === wrapper) entering = [wrapped, entering[1]];
 }
 

@@ -28,7 +28,7 @@ export function watchOverdue(afterMs: number, report: (overdue: Overdue) => unkn
       found.push({ kind, key, method, ms: now - held.since });
     };
     for (const { state, details, caller, lock } of [...locksInUse()].flatMap(rootsOf)) {
-      if (details && state === 'held' && !caller.terms.isStandby)
+      if (details && state === 'held' && !caller.policy.isStandby)
         check('lock', details, caller.name, lock.key);
     }
     for (const transaction of sharedState().transactions)

@@ -46,12 +46,12 @@ export function snapshotOf(hasLeaders: boolean): Snapshot {
 export function entriesOf(lock: Lock, hasLeaders: boolean, now: number): Snapshot['locks'] {
   const { key } = lock;
   const waiters = [...waitersFor(lock)]
-    .filter(({ caller }) => hasLeaders || !caller.terms.isStandby)
+    .filter(({ caller }) => hasLeaders || !caller.policy.isStandby)
     .map(({ caller, since }) => ({ method: caller.name, waitedMs: now - since }));
   // A key that only `minHoldMs` keeps taken is listed only while someone waits for it. So is a leader's, in a drain.
   const holders = rootsOf(lock).filter(
     ({ state, caller }) =>
-      waiters.length > 0 || (state === 'held' && (hasLeaders || !caller.terms.isStandby)),
+      waiters.length > 0 || (state === 'held' && (hasLeaders || !caller.policy.isStandby)),
   );
   if (holders.length === 0 && (waiters.length > 0 || lock.remote?.isUnanswered)) {
     return [{ key, heldBy: undefined, heldMs: 0, waiters }];

@@ -23,7 +23,7 @@ import { startHoldLimits } from './hold-limits.js';
 import { nameRemoteHolder } from './holder-names.js';
 import { grantToTransactions, guardCommit, keepIfUsedMeanwhile, leaveAll } from './kept-locks.js';
 import { keyOf, lockName, type Subject } from './keys.js';
-import { Grant, leave, locksBehind, lossOf, take, type Lock, type Terms } from './primitive.js';
+import { Grant, leave, locksBehind, lossOf, take, type Lock, type LockPolicy } from './primitive.js';
 import type { LockProvider } from './provider.js';
 import { throwIfShuttingDown, Wait, type WaitingCaller } from './waiter.js';
 
@@ -40,7 +40,7 @@ const REASONS: Record<string, 'busy' | 'timeout' | 'unavailable'> = {
 
 /** What a call asks for. */
 export interface LockRequest {
-  readonly terms: Terms;
+  readonly policy: LockPolicy;
   readonly keys: readonly Subject[];
   readonly provider: LockProvider | undefined;
   /** The body has no scope of its own, as on an exit stack, so all work of the transaction counts as the body's. */
@@ -59,7 +59,7 @@ export class Hold implements WaitingCaller, LockedCall {
   /** Aborted when a key is lost. There is none if no key of this call can be lost. */
   cancellation: Cancellation | undefined = undefined;
   refusal: Refusal | undefined = undefined;
-  readonly terms: Terms;
+  readonly policy: LockPolicy;
   /** For diagnostics: where the call was made, if it may have events elsewhere; and when it began to wait for a key. */
   private origin: Origin | undefined = undefined;
   private waitingSince: number | undefined = undefined;
@@ -72,7 +72,7 @@ export class Hold implements WaitingCaller, LockedCall {
     private readonly call: Call | undefined,
     readonly callOrList: object | undefined,
   ) {
-    this.terms = request.terms;
+    this.policy = request.policy;
     this.scope = currentScope();
     this.outer = running(this.scope.lockedCall as Hold | undefined);
     // Unlinks those that have ended, which a job that schedules itself would pile up.
@@ -80,7 +80,7 @@ export class Hold implements WaitingCaller, LockedCall {
   }
 
   get name(): string {
-    return nameOf(this.call, this.terms.isObject ? 'hold' : 'lock');
+    return nameOf(this.call, this.policy.isStandalone ? 'hold' : 'lock');
   }
 
   get provider(): LockProvider | undefined {
@@ -88,7 +88,7 @@ export class Hold implements WaitingCaller, LockedCall {
   }
 
   get isReentrant(): boolean {
-    return this.terms.isReentrant;
+    return this.policy.isReentrant;
   }
 
   /** Takes the keys, in order, and returns no promise if they were free. If it fails, it holds none. */
@@ -116,7 +116,7 @@ export class Hold implements WaitingCaller, LockedCall {
     // Under a key that is lost already, the body would run unprotected.
     throwIfAborted(this.cancellation);
     if (this.waitingSince !== undefined) throwIfShuttingDown();
-    const { options } = this.terms;
+    const { options } = this.policy;
     if (options.minHoldMs || options.maxHoldMs) startHoldLimits(this.grants, options);
     this.request.noteEntered(this);
     return undefined;
@@ -140,9 +140,9 @@ export class Hold implements WaitingCaller, LockedCall {
     if (error === refusal || error instanceof DeadlockError) pointAtCaller(error);
     else pointIfDeadline(error);
     // Nobody sees the error of a skipped call.
-    const isSeen = this.terms.options.ifBusy !== 'skip';
+    const isSeen = this.policy.options.ifBusy !== 'skip';
     const naming =
-      refusal && provider && isSeen ? nameRemoteHolder(refusal, provider, this.terms.share) : undefined;
+      refusal && provider && isSeen ? nameRemoteHolder(refusal, provider, this.policy.share) : undefined;
     const releasing = this.release({ error });
     const finishing = (releasing ?? naming) && Promise.allSettled([releasing, naming]).then(() => releasing);
     if (finishing) await withTimeLimit(finishing, GIVE_UP_MS, () => error);
@@ -215,7 +215,7 @@ export class Hold implements WaitingCaller, LockedCall {
   }
 
   reportRelease(error: unknown, key: Subject): void {
-    const { onReleaseError } = this.terms.options;
+    const { onReleaseError } = this.policy.options;
     if (onReleaseError) notify('onReleaseError', onReleaseError, error, key as string);
     else console.error('Could not release %s:', lockName(key), error);
   }
@@ -227,24 +227,24 @@ export class Hold implements WaitingCaller, LockedCall {
   }
 
   private observer(): Observer | undefined {
-    return this.terms.isObject ? undefined : sharedState().observer;
+    return this.policy.isStandalone ? undefined : sharedState().observer;
   }
 
   // What a free lock doesn't need has a method of its own, so that the optimiser can inline the rest.
 
   private advanceObserved(observer: Observer): Grant | undefined {
-    if (this.provider ?? this.terms.options.maxHoldMs) this.origin = observer.captureOrigin();
+    if (this.provider ?? this.policy.options.maxHoldMs) this.origin = observer.captureOrigin();
     return observer.flushAfter(() => this.advance());
   }
 
   private waitFor(blocked: Grant, cancellation: Cancellation | undefined): Promise<void> {
     this.origin ??= this.observer()?.captureOrigin();
-    this.waitingSince = this.terms.isObject ? 0 : performance.now();
+    this.waitingSince = this.policy.isStandalone ? 0 : performance.now();
     return new Wait(this, blocked, this.waitingSince).start(cancellation);
   }
 
   private addGrant(key: Subject): Grant {
-    const lock = this.terms.lockOn(key, this);
+    const lock = this.policy.lockOn(key, this);
     const grant = new Grant(lock, this, this, this.scope === EMPTY_SCOPE ? undefined : this.parentOn(lock));
     // A push would reserve room for many more, and nearly every call has one key.
     if (this.grants === NO_GRANTS) this.grants = [grant];

@@ -43,7 +43,7 @@ class KeptLocks implements LockOwner, UnitLocks {
   add(lock: Lock, caller: Caller, parent: Grant | undefined): Grant {
     const grant = new Grant(lock, this, caller, parent);
     this.grants.set(lock, grant);
-    grant.keeping = caller.terms.keeping;
+    grant.keeping = caller.policy.keeping;
     return grant;
   }
 

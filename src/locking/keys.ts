@@ -4,7 +4,7 @@ import { describe, expected } from '../core/misuse.js';
 export type Key = string | number | bigint;
 export type Keys = Key | readonly Key[];
 
-/** What a lock is on: a key as text; for a keyless lock an instance or class; for a `Mutex` and its kin, a name. */
+/** What a lock is on: a key as text; for a keyless lock an instance or class; for a standalone lock, a name. */
 export type Subject = string | object | symbol;
 
 export function keyText(where: string, key: unknown): string {

@@ -14,7 +14,7 @@ import { keyedFactory, type KeyOptions } from './locked.js';
 import { LockManager } from './manager.js';
 import { checkLockOptions, type LockOptions } from './options.js';
 import { lossOf, type Grant } from './primitive.js';
-import { termsOf } from './tables.js';
+import { policyOf } from './tables.js';
 
 /** The pause after the provider has failed. It doubles with each failure in a row. */
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [50, 1000];
@@ -67,12 +67,12 @@ export function leader(...args: unknown[]): unknown {
     if (options.provider === undefined)
       throw expected(where, 'a provider, which the replicas share', undefined);
     if (Array.isArray(options.key)) keyText(where, options.key);
-    const terms = termsOf({ timeoutMs: Infinity, onReleaseError: options.onReleaseError }, undefined, true);
-    const factory = keyedFactory(where, options, terms, (keys, provider): Runner => {
+    const policy = policyOf({ timeoutMs: Infinity, onReleaseError: options.onReleaseError }, undefined, true);
+    const factory = keyedFactory(where, options, policy, (keys, provider): Runner => {
       // An empty list would make every replica the leader.
       if (keys.length !== 1) throw expected(where, 'one key', keys);
       return {
-        [RUN]: (body, call) => startCampaign(() => new LockManager(keys, provider, terms), body, call),
+        [RUN]: (body, call) => startCampaign(() => new LockManager(keys, provider, policy), body, call),
       };
     });
     return { factory, isAsync: true };

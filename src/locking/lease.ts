@@ -66,7 +66,7 @@ class UsersLease extends BaseLease {
   }
 }
 
-/** A lease that has arrived. It is released when its last borrower has gone: readers that came together share one. */
+/** A lease that has arrived. It is released when its last user has gone: readers that came together share one. */
 export class HeldLease {
   /** Counts the roots that use it, plus one while it is being offered to the waiters. */
   private users = 1;
@@ -98,7 +98,7 @@ export class HeldLease {
       },
       end: (reporter) => {
         if (this.users === 1) return this.leave(reporter);
-        // Only the server can tell whether the lease has held. The last borrower hears that from the release.
+        // Only the server can tell whether the lease has held. The last reader hears that from the release.
         const confirmAndLeave = (): unknown =>
           promised(() => lease.confirm(), undefined).finally(() => (stopListening(), this.leave(reporter)));
         return this.track(confirmAndLeave, reporter);

@@ -7,7 +7,7 @@ import { keyText, keyTexts, type Key, type Keys } from './keys.js';
 import { LockManager } from './manager.js';
 import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from './options.js';
 import { checkProvider, type LockProvider } from './provider.js';
-import { termsOf } from './tables.js';
+import { policyOf } from './tables.js';
 
 /**
  * Returns a manager that holds the lock on a key, or on each of a list: in this process, or with a `provider` across
@@ -25,9 +25,9 @@ export function lock(
 ): AsyncContextManager<void> {
   checkOptions('lock', options, LOCK_OPTIONS);
   checkLockOptions('lock', options);
-  const terms = termsOf(options);
-  if (options.provider !== undefined) checkProvider('lock', options.provider, terms.share);
-  return new LockManager(keyTexts('lock', key), options.provider, terms);
+  const policy = policyOf(options);
+  if (options.provider !== undefined) checkProvider('lock', options.provider, policy.share);
+  return new LockManager(keyTexts('lock', key), options.provider, policy);
 }
 
 /**
@@ -50,7 +50,7 @@ export function fencingToken(key: Key): bigint | undefined {
     for (const { lock, root, state, caller } of grants ?? []) {
       const token = lock.subject === text && state !== 'waiting' ? root.details?.loan?.token : undefined;
       // A limit may have the same key as a lock, whose token is the one to fence with.
-      if (caller.terms.share?.mode === 'limit') limitsToken ??= token;
+      if (caller.policy.share?.mode === 'limit') limitsToken ??= token;
       else if (token !== undefined) return token;
     }
   }

@@ -9,9 +9,9 @@ import type { CallAt, Decorator, Selection, SelectionAt, StoredDecorator } from 
 import { keyTexts, type Key, type Keys, type Subject } from './keys.js';
 import { LockManager } from './manager.js';
 import { checkLockOptions, LOCK_OPTIONS, WAIT_OPTIONS, type LockOptions } from './options.js';
-import type { Terms } from './primitive.js';
+import type { LockPolicy } from './primitive.js';
 import { checkProvider, type LockProvider } from './provider.js';
-import { termsOf } from './tables.js';
+import { policyOf } from './tables.js';
 
 type IfBusy = 'wait' | 'throw' | 'skip';
 
@@ -55,7 +55,7 @@ export function locked<T, C, D, Choice extends IfBusy = 'wait'>(
 export function locked(...args: unknown[]): unknown {
   refuseBareUse('@locked', args);
   const [options = {}] = args as [(LockedOptions<Call, IfBusy> & Selection)?];
-  return lockDecorator('@locked', options, LOCK_OPTIONS, () => termsOf(options));
+  return lockDecorator('@locked', options, LOCK_OPTIONS, () => policyOf(options));
 }
 
 /**
@@ -77,7 +77,7 @@ export function limited(...args: unknown[]): unknown {
   const names = ['permits', 'provider', ...WAIT_OPTIONS, 'reentrant', 'onReleaseError'];
   return lockDecorator('@limited', options, names, (where) => {
     checkCount(where, 'permits', options.permits, 1);
-    return termsOf(options, options.permits);
+    return policyOf(options, options.permits);
   });
 }
 
@@ -85,7 +85,7 @@ function lockDecorator(
   title: string,
   options: LockedOptions<Call, IfBusy> & Selection,
   names: readonly string[],
-  termsFor: (where: string) => Terms,
+  policyFor: (where: string) => LockPolicy,
 ): StoredDecorator {
   return (target, context, descriptor) => {
     // For a static method, the class that declares it. A standard decorator learns that only from an initializer.
@@ -99,13 +99,13 @@ function lockDecorator(
     return layerDecorator(title, options, (where) => {
       checkOptions(where, options, ['key', ...names, ...SELECTION_OPTIONS]);
       checkLockOptions(where, options, ['wait', 'throw', 'skip']);
-      const terms = termsFor(where);
+      const policy = policyFor(where);
       const contextFor = (keys: readonly Subject[], provider: LockProvider | undefined): unknown => {
-        const manager = new LockManager(keys, provider, terms);
+        const manager = new LockManager(keys, provider, policy);
         return options.ifBusy === 'skip' ? [skipping(manager), manager] : manager;
       };
       if (options.key !== undefined || options.provider !== undefined) {
-        return { factory: keyedFactory(where, options, terms, contextFor), isAsync: true };
+        return { factory: keyedFactory(where, options, policy, contextFor), isAsync: true };
       }
       return {
         factory: ({ self }) => contextFor([declaring ?? subjectOf(where, self)], undefined),
@@ -119,7 +119,7 @@ function lockDecorator(
 export function keyedFactory(
   where: string,
   { key, provider }: KeyOptions<Call, Keys>,
-  { share }: Terms,
+  { share }: LockPolicy,
   contextFor: (keys: readonly string[], provider: LockProvider | undefined) => unknown,
 ): Layer['factory'] {
   if (key === undefined) {

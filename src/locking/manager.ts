@@ -1,4 +1,4 @@
-import { nesting, ownerOf } from '../core/engine.js';
+import { nesting, callOrListOf } from '../core/engine.js';
 import { ContextError, reused } from '../core/misuse.js';
 import type { AsyncContextManager, Call, Failure } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
@@ -7,10 +7,10 @@ import { sharedState } from '../scope/shared.js';
 import { currentScope, runInScope, runInScopeIfStarted } from '../scope/storage.js';
 import { Hold, type LockRequest } from './hold.js';
 import { lockName, type Subject } from './keys.js';
-import type { Terms } from './primitive.js';
+import type { LockPolicy } from './primitive.js';
 import type { LockProvider } from './provider.js';
 
-/** The context manager behind every kind of lock. Only that of a `Mutex` and its kin serves several blocks at a time. */
+/** The context manager behind every kind of lock. Only that of a standalone lock serves several blocks at a time. */
 export class LockManager implements AsyncContextManager<void>, LockRequest {
   /** The use that has yet to exit, or one that was refused. */
   latest: Hold | undefined = undefined;
@@ -22,25 +22,26 @@ export class LockManager implements AsyncContextManager<void>, LockRequest {
   constructor(
     readonly keys: readonly Subject[],
     readonly provider: LockProvider | undefined,
-    readonly terms: Terms,
+    readonly policy: LockPolicy,
   ) {}
 
   /** A lock that isn't re-entrant opens a scope only for transactions and runners to find it by. */
   get around(): AsyncContextManager['around'] {
     const mayBeSought = nesting.isUsed || sharedState().usesTransactions;
-    const isScoped = this.terms.isReentrant || (mayBeSought && !this.isUnscoped);
+    const isScoped = this.policy.isReentrant || (mayBeSought && !this.isUnscoped);
     // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called as a method of this manager
     return isScoped ? this.runInside : undefined;
   }
 
   /** Returns the manager for an exit stack. That of a re-entrant lock still has `around`, and is refused. */
   withoutAround(): LockManager {
-    return Object.assign(new LockManager(this.keys, this.provider, this.terms), { isUnscoped: true });
+    return Object.assign(new LockManager(this.keys, this.provider, this.policy), { isUnscoped: true });
   }
 
   enter(call?: Call): Promise<void> {
-    if (this.latest?.hasEnded === false && !this.terms.isObject) return Promise.reject(reused('lock', call));
-    this.latest = new Hold(this, call, ownerOf(this, call));
+    if (this.latest?.hasEnded === false && !this.policy.isStandalone)
+      return Promise.reject(reused('lock', call));
+    this.latest = new Hold(this, call, callOrListOf(this, call));
     return this.latest.acquire() ?? READY;
   }
 

@@ -39,7 +39,7 @@ export interface LockOwner {
 }
 
 /** How the calls of one decorator or manager take their locks. */
-export interface Terms {
+export interface LockPolicy {
   readonly options: LockOptions<string>;
   readonly weight: number;
   /** What a provider is asked for, unless that is the whole key. */
@@ -47,8 +47,8 @@ export interface Terms {
   readonly isReentrant: boolean;
   /** How a transaction around the call keeps the lock. */
   readonly keeping: 'once held' | 'if used';
-  /** It is a `Mutex` or its kin, which have no key and are unknown to diagnostics. */
-  readonly isObject: boolean;
+  /** It is a `Mutex`, `Semaphore` or `ReadWriteLock`. Those have no key, and diagnostics don't list them. */
+  readonly isStandalone: boolean;
   /** It is a `@leader`, which may hold or wait for as long as the process runs. */
   readonly isStandby: boolean;
   lockOn(key: Subject, caller: Caller): Lock;
@@ -58,7 +58,7 @@ export interface Terms {
 export interface Caller extends LockOwner {
   /** `Class.method`. */
   readonly name: string;
-  readonly terms: Terms;
+  readonly policy: LockPolicy;
   readonly scope: Scope;
   readonly provider: LockProvider | undefined;
   /** Whether the work in `scope` counts as part of its body. */
@@ -190,12 +190,12 @@ export class Grant {
   /** Counts its call, or its transaction once that keeps it, and each grant nested in it. At 0 it is removed. */
   users: number;
   /** For a transaction's grant: whether it lasts until that ends, will once it is held, or only if it is used. */
-  keeping: 'kept' | Terms['keeping'] | undefined = undefined;
+  keeping: 'kept' | LockPolicy['keeping'] | undefined = undefined;
   older: Grant | undefined = undefined;
   newer: Grant | undefined = undefined;
   /** Aborted with a `LockLostError`, if it can be lost. */
   loss: Cancellation | undefined = undefined;
-  /** Only a root has these, from when it is held. The root of a `Mutex` or its kin has none. */
+  /** Only a root has these, from when it is held. The root of a standalone lock has none. */
   details: RootDetails | undefined = undefined;
   /** The clocks of `minHoldMs` and `maxHoldMs`. It is told when the turn ends, and returns whether that must wait. */
   limits: { end(): boolean } | undefined = undefined;
@@ -240,7 +240,7 @@ export interface Loan {
 
 /** Takes the turns that are free, from `grant` upwards. Returns the grant that must wait for its turn, if any. */
 export function take(grant: Grant): Grant | undefined {
-  const { weight } = grant.caller.terms;
+  const { weight } = grant.caller.policy;
   if (grant.parent) refuseWriteWhileReading(grant);
   for (let each: Grant | undefined = grant; each; each = transactionAbove(each)) {
     const { queue } = each;
@@ -259,7 +259,7 @@ export function take(grant: Grant): Grant | undefined {
 function refuseWriteWhileReading({ parent, lock, caller }: Grant): void {
   for (let each = parent; each && each.state !== 'evicted'; each = each.owner.unit && each.parent) {
     const mayGrow = each.state === 'waiting' || (each.owner.unit && !each.queue.remote);
-    if (each.weight < caller.terms.weight && !mayGrow)
+    if (each.weight < caller.policy.weight && !mayGrow)
       throw writeWhileReadingError(caller.name, lock.subject);
   }
 }
@@ -298,8 +298,8 @@ function hold(grant: Grant, caller: Caller): void {
   }
   grant.owner.noteHeld(grant);
   // It may have taken a whole nested lock while it waited. Its waiter serves those behind it, once it has resumed.
-  queue.available += grant.weight - caller.terms.weight;
-  grant.weight = caller.terms.weight;
+  queue.available += grant.weight - caller.policy.weight;
+  grant.weight = caller.policy.weight;
 }
 
 /** Takes one user off `grant`, and frees whatever then has none. The promise, of a lease's release, never rejects. */

@@ -84,7 +84,7 @@ export function checkProvider(where: string, provider: unknown, share: Share | u
   if (!isObject(provider) || typeof provider.tryAcquire !== 'function') {
     throw expected(where, 'a lock provider (an object with tryAcquire)', provider);
   }
-  if (share && !keepsUp(provider, 'tryAcquireShared', 'tryAcquire')) {
+  if (share && !hasMatching(provider, 'tryAcquireShared', 'tryAcquire')) {
     const fix = "Give it a tryAcquireShared beside its own tryAcquire, as the provider's guide describes.";
     throw expected(
       where,
@@ -97,8 +97,8 @@ export function checkProvider(where: string, provider: unknown, share: Share | u
 
 export function canWait(provider: LockProvider, share: Share | undefined): boolean {
   return share
-    ? keepsUp(provider, 'acquireShared', 'tryAcquireShared')
-    : keepsUp(provider, 'acquire', 'tryAcquire');
+    ? hasMatching(provider, 'acquireShared', 'tryAcquireShared')
+    : hasMatching(provider, 'acquire', 'tryAcquire');
 }
 
 /** Tries for a lease, or with `options` waits for one. */
@@ -115,21 +115,21 @@ export function askProvider(
 
 export function keySpaceOf(provider: LockProvider & { [KEY_SPACE]?(): KeySpace }): KeySpace {
   const isBuiltIn =
-    keepsUp(provider, KEY_SPACE, 'tryAcquire') && keepsUp(provider, KEY_SPACE, 'tryAcquireShared');
+    hasMatching(provider, KEY_SPACE, 'tryAcquire') && hasMatching(provider, KEY_SPACE, 'tryAcquireShared');
   return (isBuiltIn && provider[KEY_SPACE]?.()) || [provider, ''];
 }
 
 /**
- * Whether `provider` has `method`, and no subclass has overridden `leader` without it. One that does, say to add a
+ * Whether `provider` has `method`, and no subclass has overridden `basis` without it. One that does, say to add a
  * prefix, would use another key in `method`, and two processes would hold the lock.
  */
-function keepsUp(provider: object, method: PropertyKey, leader: string): boolean {
+function hasMatching(provider: object, method: PropertyKey, basis: string): boolean {
   for (
     let each: object | null = provider;
     each && !Object.hasOwn(each, method);
     each = Reflect.getPrototypeOf(each)
   ) {
-    if (Object.hasOwn(each, leader)) return false;
+    if (Object.hasOwn(each, basis)) return false;
   }
   return typeof Reflect.get(provider, method) === 'function';
 }

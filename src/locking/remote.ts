@@ -2,7 +2,7 @@
  * The half of a lock that gets leases from its provider. It makes one *request* at a time, for the first waiter, once
  * that lacks nothing but a lease. So the process keeps its place with the provider, however many of its waiters leave.
  *
- * A waiter is *impatient* if it may not wait for a holder, as with `ifBusy: 'throw'`. It stays in the queue only until
+ * A waiter is *non-blocking* if it may not wait for a holder, as with `ifBusy: 'throw'`. It stays in the queue only until
  * the provider has said whether the key is taken.
  */
 import type { Failure } from '../core/protocol.js';
@@ -48,8 +48,8 @@ export class RemoteHalf implements Remote {
   /** Requests that were given up and have no answer yet. Any of them may still bring a lease. */
   private abandoned = 0;
   private releasing = 0;
-  /** Each impatient waiter, with the number of waiters that it found in front of it. */
-  private readonly impatient = new Map<Waiter, number>();
+  /** Each non-blocking waiter, with the number of waiters that it found in front of it. */
+  private readonly nonBlocking = new Map<Waiter, number>();
   private silentSince: number | undefined;
   private lastFailure: Failure | undefined;
   private busySince: number | undefined;
@@ -77,27 +77,27 @@ export class RemoteHalf implements Remote {
 
   /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
   enqueue(waiter: Waiter, join: () => void): void {
-    const { lock, impatient } = this;
+    const { lock, nonBlocking } = this;
     const { queue, parent } = waiter.grant;
     const isFull = this.isFullFor(parent ? lock.first : (lock.first ?? waiter));
     // The waiter that a request is being made for is in front of the queue, not in it.
     const uncounted =
-      parent || isFull ? 0 : impatient.size + (lock.first && !impatient.has(lock.first) ? 1 : 0);
+      parent || isFull ? 0 : nonBlocking.size + (lock.first && !nonBlocking.has(lock.first) ? 1 : 0);
     const waiting = Math.max(0, queue.waiting - uncounted);
     const mayWait = waiter.mayWaitBehind(waiting);
     if (!mayWait && (isFull || this.isKnownBusy || parent?.state === 'held')) throw waiter.busyError(waiting);
     join();
-    if (!mayWait) impatient.set(waiter, waiting);
+    if (!mayWait) nonBlocking.set(waiter, waiting);
   }
 
   forget(waiter: Waiter): void {
-    this.impatient.delete(waiter);
+    this.nonBlocking.delete(waiter);
     // An attempt that is never answered must not hold up those who come later.
     if (isSilentFor(waiter, this.step?.sentAt)) this.cancelStep();
   }
 
   blame(waiter: Waiter): Error | undefined {
-    const isSilent = isSilentFor(waiter, this.silentSince) || this.impatient.has(waiter);
+    const isSilent = isSilentFor(waiter, this.silentSince) || this.nonBlocking.has(waiter);
     return isSilent ? waiter.unavailableError(this.lastFailure) : undefined;
   }
 
@@ -127,16 +127,16 @@ export class RemoteHalf implements Remote {
   private waitInTurn(weight: number): void {
     this.busySince ??= performance.now();
     this.sliceSince = undefined;
-    // Set a step before failing the impatient waiters. Otherwise each one that leaves would start a new attempt.
+    // Set a step before failing the non-blocking waiters. Otherwise each one that leaves would start a new attempt.
     const step = (this.step = { weight, isBusy: true, cancel: ignore });
-    this.refuseImpatient();
+    this.refuseNonBlocking();
     const { first } = this.lock;
     if (!first || this.step !== step) return;
     if (!hasQueue(first)) return this.backOff(first);
     this.isPolling = false;
     const controller = new AbortController();
     const cancel = (): void => (this.abandoned++, controller.abort());
-    const { isStandby } = first.caller.terms;
+    const { isStandby } = first.caller.policy;
     void this.request({ weight, isBusy: true, cancel }, first, {
       signal: controller.signal,
       ...(isStandby && { isStandby }),
@@ -162,7 +162,7 @@ export class RemoteHalf implements Remote {
   /** Asks the provider, in the scope of `waiter`. If the provider fails, only that waiter is refused. */
   private async request(step: LeaseStep, waiter: Waiter, options?: AcquireOptions): Promise<void> {
     const { lock } = this;
-    const { scope, provider, terms } = waiter.caller;
+    const { scope, provider, policy } = waiter.caller;
     const key = lock.subject as string;
     let lease: ReturnType<typeof leaseFrom>;
     let failure: Failure | undefined;
@@ -170,9 +170,9 @@ export class RemoteHalf implements Remote {
     lock.addUser();
     // A leader has no timeout that would end an attempt that is never answered.
     const giveUp = (): void => waiter.fail(waiter.unavailableError(undefined));
-    const timer = terms.isStandby && !options ? setTimeout(giveUp, REMOTE_WAIT_MS).unref() : undefined;
+    const timer = policy.isStandby && !options ? setTimeout(giveUp, REMOTE_WAIT_MS).unref() : undefined;
     try {
-      const ask = (): unknown => askProvider(provider as LockProvider, key, terms.share, options);
+      const ask = (): unknown => askProvider(provider as LockProvider, key, policy.share, options);
       // Turn a throw into a rejection, since the waiter can't be failed until it has begun to wait.
       lease = leaseFrom(await promised(() => runInScope(scope, ask), undefined), key);
     } catch (error) {
@@ -188,7 +188,7 @@ export class RemoteHalf implements Remote {
 
     if (lease)
       this.accept(new HeldLease(lease, step.weight, (release, to) => this.track(release, to)), waiter.caller);
-    else if (!isCurrent) this.refuseImpatient();
+    else if (!isCurrent) this.refuseNonBlocking();
     else if (!failure && step.isBusy) this.backOff(waiter);
     else if (!failure) this.waitInTurn(step.weight);
     else if (lock.first === waiter) waiter.fail(waiter.unavailableError(failure));
@@ -206,7 +206,7 @@ export class RemoteHalf implements Remote {
       this.offer = lease;
       lock.serve();
       this.offer = undefined;
-      this.refuseImpatient();
+      this.refuseNonBlocking();
     }
     void lease.leave(reporter);
   }
@@ -227,9 +227,9 @@ export class RemoteHalf implements Remote {
     lock.removeUser();
   }
 
-  private refuseImpatient(): void {
+  private refuseNonBlocking(): void {
     if (!this.isKnownBusy) return;
-    for (const [waiter, waiting] of this.impatient) waiter.fail(waiter.busyError(waiting));
+    for (const [waiter, waiting] of this.nonBlocking) waiter.fail(waiter.busyError(waiting));
   }
 
   private cancelStep(): void {
@@ -240,7 +240,7 @@ export class RemoteHalf implements Remote {
 }
 
 function hasQueue({ caller }: Waiter): boolean {
-  return canWait(caller.provider as LockProvider, caller.terms.share);
+  return canWait(caller.provider as LockProvider, caller.policy.share);
 }
 
 function isSilentFor({ limitMs }: Waiter, since: number | undefined): boolean {

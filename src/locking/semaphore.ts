@@ -1,9 +1,9 @@
-/** The locks that are kept as objects. None is re-entrant, or listed by diagnostics. */
+/** The *standalone* locks, which a user keeps as objects. None is re-entrant, or listed by diagnostics. */
 import { checkCount, checkOptions } from '../core/options.js';
 import type { AsyncContextManager } from '../core/protocol.js';
 import { LockManager } from './manager.js';
 import { checkWaitOptions, WAIT_OPTIONS, type WaitOptions } from './options.js';
-import { ALL, Lock, type Terms } from './primitive.js';
+import { ALL, Lock, type LockPolicy } from './primitive.js';
 
 /**
  * Lets a fixed number of bodies run at a time, first come first served. It is not re-entrant.
@@ -94,7 +94,7 @@ export class ReadWriteLock {
   }
 }
 
-/** Returns the function that makes a manager. The terms of a hold without options are made once. */
+/** Returns the function that makes a manager. The policy of a hold without options is made once. */
 function managersOf(
   lock: Lock,
   weight: number,
@@ -102,17 +102,17 @@ function managersOf(
   names = WAIT_OPTIONS,
 ): (options?: WaitOptions) => LockManager {
   const keys = [lock.subject];
-  const terms: Terms = {
+  const policy: LockPolicy = {
     options: {},
     weight,
     share: undefined,
     isReentrant: false,
     keeping: 'if used',
-    isObject: true,
+    isStandalone: true,
     isStandby: false,
     lockOn: () => lock,
   };
-  const termsWith = (options: WaitOptions & { weight?: number }): Terms => {
+  const policyWith = (options: WaitOptions & { weight?: number }): LockPolicy => {
     checkOptions(where, options, names);
     checkWaitOptions(where, options);
     const { weight: asked = weight } = options;
@@ -121,7 +121,7 @@ function managersOf(
       throw new RangeError(
         `${where}: expected weight to be at most its ${lock.permits} permits, got ${asked}.`,
       );
-    return { ...terms, options, weight: asked };
+    return { ...policy, options, weight: asked };
   };
-  return (options) => new LockManager(keys, undefined, options === undefined ? terms : termsWith(options));
+  return (options) => new LockManager(keys, undefined, options === undefined ? policy : policyWith(options));
 }

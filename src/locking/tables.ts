@@ -3,7 +3,7 @@ import { refuseOtherVersions, sharedState } from '../scope/shared.js';
 import { supportsScopes } from '../scope/storage.js';
 import type { Subject } from './keys.js';
 import type { LockOptions } from './options.js';
-import { ALL, Lock, type Terms, type Waiter } from './primitive.js';
+import { ALL, Lock, type LockPolicy, type Waiter } from './primitive.js';
 import { keySpaceOf, type LockProvider } from './provider.js';
 import { RemoteHalf } from './remote.js';
 
@@ -20,8 +20,8 @@ declare module '../scope/shared.js' {
   }
 }
 
-/** Returns the terms of a lock on keys, or with `permits` of a limit. */
-export function termsOf(options: LockOptions<string>, permits?: number, isStandby = false): Terms {
+/** Returns the policy of a lock on keys, or with `permits` of a limit. */
+export function policyOf(options: LockOptions<string>, permits?: number, isStandby = false): LockPolicy {
   const isRead = options.mode === 'read';
   let table: Table | undefined;
   return {
@@ -30,7 +30,7 @@ export function termsOf(options: LockOptions<string>, permits?: number, isStandb
     share: permits ? { mode: 'limit', permits } : isRead ? { mode: 'read' } : undefined,
     isReentrant: options.reentrant !== false && supportsScopes(),
     keeping: permits ? 'if used' : 'once held',
-    isObject: false,
+    isStandalone: false,
     isStandby,
     lockOn(key, caller) {
       table ??= localTable(permits ?? 0, caller.name);
@@ -85,7 +85,7 @@ export function* waitersFor(lock: Lock): Generator<Waiter> {
 
 /**
  * For a shutdown: fails each call that waits for a lock, or would have to, until the returned function is called. A
- * `Mutex` and its kin are in no table, so their waiters fail when their turn comes.
+ * standalone lock is in no table, so its waiters fail when their turn comes.
  */
 export function refuseWaiters(error: Error): () => void {
   const state = sharedState();

@@ -38,7 +38,7 @@ export class Wait implements Waiter {
     public grant: Grant,
     readonly since: number,
   ) {
-    this.limitMs = caller.terms.options.timeoutMs || (caller.provider ? REMOTE_WAIT_MS : Infinity);
+    this.limitMs = caller.policy.options.timeoutMs || (caller.provider ? REMOTE_WAIT_MS : Infinity);
   }
 
   get waiter(): this {
@@ -46,7 +46,7 @@ export class Wait implements Waiter {
   }
 
   get weight(): number {
-    return (this.asked = lackOf(this.grant, this.caller.terms.weight));
+    return (this.asked = lackOf(this.grant, this.caller.policy.weight));
   }
 
   /** Fulfils once the caller has every key. It throws at once for a caller that may not wait. */
@@ -85,12 +85,12 @@ export class Wait implements Waiter {
   }
 
   mayWaitBehind(waiting: number): boolean {
-    const { options } = this.caller.terms;
+    const { options } = this.caller.policy;
     return waiting < maxWaitersOf(options) && options.timeoutMs !== 0;
   }
 
   busyError(waiting: number): Error {
-    const maxWaiters = maxWaitersOf(this.caller.terms.options);
+    const maxWaiters = maxWaitersOf(this.caller.policy.options);
     const wanted = this.wanted();
     return (this.caller.refusal =
       waiting < maxWaiters ? timeoutError(wanted, 0) : busyError(wanted, maxWaiters));

@@ -1,4 +1,4 @@
-import { nesting, ownerOf } from '../core/engine.js';
+import { nesting, callOrListOf } from '../core/engine.js';
 import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import { RUN, type Runner } from '../core/protocol.js';
 import { CallbackPass } from '../scope/callback-runs.js';
@@ -52,7 +52,7 @@ export function fromCallback(
   const { repeats = false } = options;
   nesting.isUsed = true;
   const runner: Runner = {
-    [RUN]: (body, call) => new CallbackPass(body, call, ownerOf(runner, call), repeats).start(use),
+    [RUN]: (body, call) => new CallbackPass(body, call, callOrListOf(runner, call), repeats).start(use),
   };
   return runner;
 }

@@ -2,9 +2,9 @@
  * What keeps a call whole while another library's callback decides when its body runs.
  *
  * A *run* is one start of the body. The library may start it from any other call's async context, start it again, or
- * settle while it is still running. A run that is still going when the callback fails is *abandoned*. The *owner* of
- * a context is its call, or in `within` its list. A run's *transactions* are those with the same owner as the runner.
- * Each may commit in one run at most.
+ * settle while it is still running. A run that is still going when the callback fails is *abandoned*. A run's
+ * *transactions* are those that decorate the same call as the runner, or stand in the same `within` list. Each may
+ * commit in one run at most.
  */
 import { chain } from '../core/error-chain.js';
 import { ContextError, nameOf } from '../core/misuse.js';
@@ -40,10 +40,10 @@ export class CallbackPass {
   constructor(
     private readonly body: (value: unknown) => unknown,
     private readonly call: Call | undefined,
-    private readonly owner: object | undefined,
+    private readonly callOrList: object | undefined,
     private readonly repeats: boolean,
   ) {
-    this.outerRuns = runsOf(owner, this.callerScope).filter(({ scope }) => scope);
+    this.outerRuns = runsOf(callOrList, this.callerScope).filter(({ scope }) => scope);
   }
 
   start(callback: (body: (value?: unknown) => never) => unknown): unknown {
@@ -78,7 +78,9 @@ export class CallbackPass {
     const committed = this.committed();
     this.failure = { error: committed ? chain(error, committed) : error };
     // A lock that isn't re-entrant is retained only from the abort on. Until then the run might be waiting for it.
-    const own = locksIn(this.callerScope).filter(({ callOrList }) => isSameOwner(callOrList, this.owner));
+    const own = locksIn(this.callerScope).filter(({ callOrList }) =>
+      isSameCallOrList(callOrList, this.callOrList),
+    );
     for (const [run, releases] of this.running) {
       releases.push(...own.map((lock) => lock.retain()));
       run.abort(this.failure.error);
@@ -120,7 +122,7 @@ export class CallbackPass {
       cancellation.abort(error);
     };
     const run: Run = {
-      owner: this.owner,
+      callOrList: this.callOrList,
       scope,
       outer: this.outerRuns,
       abort,
@@ -130,7 +132,7 @@ export class CallbackPass {
     const end = (): void => {
       this.running.delete(run);
       // Work that outlives the run keeps its scope. A job that schedules itself must not keep every earlier run.
-      Object.assign(run, { owner: undefined, scope: undefined, outer: [], abort: ignore });
+      Object.assign(run, { callOrList: undefined, scope: undefined, outer: [], abort: ignore });
       abandonment.end();
       cancellation.endButForSignal();
       for (const release of releases) release();
@@ -180,12 +182,12 @@ export class CallbackPass {
   }
 }
 
-/** Returns the runs around `scope` that belong to the call or list `owner`, innermost first. */
-export function runsOf(owner: object | undefined, { run }: Scope): Run[] {
-  return run && isSameOwner(owner, run.owner) ? [run, ...run.outer] : [];
+/** Returns the runs around `scope` that belong to `callOrList`, innermost first. */
+export function runsOf(callOrList: object | undefined, { run }: Scope): Run[] {
+  return run && isSameCallOrList(callOrList, run.callOrList) ? [run, ...run.outer] : [];
 }
 
-function isSameOwner(one: Partial<Call> | undefined, other: Partial<Call> | undefined): boolean {
+function isSameCallOrList(one: Partial<Call> | undefined, other: Partial<Call> | undefined): boolean {
   if (!one || !other) return false;
   // Each decorator of a method has a `Call` of its own.
   return 'self' in one ? one.self === other.self && one.name === other.name : one === other;

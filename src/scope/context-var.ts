@@ -11,7 +11,7 @@ import {
   type Failure,
   type Runner,
 } from '../core/protocol.js';
-import { passOwner, run } from '../core/engine.js';
+import { passList, run } from '../core/engine.js';
 import { adopt, drive, ignore, isThenable, type Steps } from '../core/thenable.js';
 import { listWith, scopeWith, valueIn } from './scope.js';
 import { currentScope, runInScope } from './storage.js';
@@ -121,7 +121,7 @@ function bind(variable: ContextVar<unknown>, context: unknown): unknown {
     return new Binding(variable, toManager(context, `ContextVar "${variable.name}".bind`));
   return {
     [RUN](body, call, onSuppress) {
-      passOwner(this, context);
+      passList(this, context);
       return context[RUN]((value) => run(holding(variable, value), () => body(value)), call, onSuppress);
     },
   } satisfies Runner;
@@ -148,7 +148,7 @@ class Binding implements AsyncContextManager {
 
   enter(call?: Call): unknown {
     if (this.isEntered) throw reused(`${this.variable.name}.bind`, call);
-    passOwner(this, this.manager);
+    passList(this, this.manager);
     return drive(this.enterSteps(call));
   }
 

@@ -153,12 +153,12 @@ interface SavepointList {
   readonly outer: SavepointList | undefined;
 }
 
-/** One start of a runner's body. `callback-runs.ts` defines the terms. At its end it drops its owner, scope and outer runs. */
+/** One start of a runner's body. `callback-runs.ts` defines the terms. At its end it drops its first three fields. */
 export interface Run {
   /** The call, or in `within` the list that has the runner. */
-  readonly owner: object | undefined;
+  readonly callOrList: object | undefined;
   readonly scope: Scope | undefined;
-  /** The runs of the same owner around this one. */
+  /** The runs of the same call or list around this one. */
   readonly outer: readonly Run[];
   /** The transactions that were entered in it, each with the innermost run around it. */
   transactions: readonly { readonly transaction: RunTransaction; readonly run: Run }[];

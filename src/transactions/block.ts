@@ -1,5 +1,5 @@
 /** The context behind `db.transaction()`. */
-import { ownerOf, run } from '../core/engine.js';
+import { callOrListOf, run } from '../core/engine.js';
 import { heldContextsOf, type HeldContexts } from '../core/held-contexts.js';
 import { nameOf, reused } from '../core/misuse.js';
 import { RUN, type AsyncContextManager, type Call, type Failure, type Runner } from '../core/protocol.js';
@@ -24,7 +24,7 @@ export class Block implements AsyncContextManager {
   private outcome: CallOutcome | undefined;
   private isEntered = false;
 
-  /** @param owner What `ownerOf` returned for the runner that made this block, if one did. */
+  /** @param owner What `callOrListOf` returned for the runner that made this block, if one did. */
   constructor(
     private readonly manager: TransactionManager,
     private readonly options: TransactionOptions,
@@ -35,7 +35,12 @@ export class Block implements AsyncContextManager {
     if (this.isEntered) return Promise.reject(reused('transaction', call));
     let joining: Participant | Promise<Participant>;
     try {
-      this.outcome = new CallOutcome(call, this.owner ?? ownerOf(this, call), this.manager, this.options);
+      this.outcome = new CallOutcome(
+        call,
+        this.owner ?? callOrListOf(this, call),
+        this.manager,
+        this.options,
+      );
       joining = participate(this.manager, this.options, nameOf(call, 'db.transaction'));
     } catch (error) {
       return Promise.reject(pointAtCaller(error));
@@ -82,7 +87,7 @@ export function retrying(
 ): Runner<unknown, true> {
   return {
     async [RUN](body, call) {
-      const owner = ownerOf(this, call);
+      const owner = callOrListOf(this, call);
       sharedState().retrying++;
       try {
         for (let retried = 0; ; retried++) {
