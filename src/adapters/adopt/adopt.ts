@@ -1,4 +1,8 @@
-/** `db.adopt`: tells the libraries apart by their shape, since none of them may be imported. */
+/**
+ * To *adopt* an instance of a library is to make its own `transaction()` one of ours, by a takeover (see takeover.ts).
+ * A library that can't be given a pool is also *moved* onto the driver's pool (see moved.ts). The libraries are told
+ * apart by their shape, since none of them may be imported.
+ */
 import { expected } from '../../core/misuse.js';
 import { noteClient } from '../../scope/clients.js';
 import type { TransactionManager } from '../../transactions/manager.js';

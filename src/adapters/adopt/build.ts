@@ -8,7 +8,7 @@ import { pgRouter } from '../postgres/routed-pool.js';
 import { isDrizzle } from './drizzle.js';
 import { isKysely } from './kysely.js';
 
-/** The driver for a Drizzle or Kysely that `make` builds on a view of a pg or mysql2 pool. */
+/** Returns the driver for a Drizzle or Kysely that `make` builds on a view of a pg or mysql2 pool. */
 export function driverBuilding<Handle>(
   library: 'Drizzle' | 'Kysely',
   pool: object,

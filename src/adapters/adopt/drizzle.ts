@@ -6,7 +6,7 @@ import { ownPoolError, takeOver } from './takeover.js';
 interface DrizzleDatabase {
   /** It is not in Drizzle's published types. */
   readonly session: { readonly client?: unknown };
-  /** What `withReplicas` was given. */
+  /** On a database from `withReplicas`: the primary. */
   readonly $primary?: DrizzleDatabase;
   transaction: (callback: (tx: DrizzleDatabase) => unknown, config?: DrizzleConfig) => Promise<unknown>;
 }
@@ -43,7 +43,7 @@ export function adoptDrizzle(router: Router<unknown>, instance: DrizzleDatabase)
     };
     return await takeOver(router, options, (asCallback) => {
       const run = async (tx: DrizzleDatabase): Promise<unknown> => {
-        // Drizzle's own savepoints wouldn't queue, nor take their hooks with them.
+        // Use our savepoints, since Drizzle's wouldn't wait for each other, or discard their hooks at a rollback.
         const inTx = router.anchor();
         tx.transaction = (nested) => inTx(() => transaction(nested));
         return await callback(tx);
@@ -52,10 +52,13 @@ export function adoptDrizzle(router: Router<unknown>, instance: DrizzleDatabase)
     });
   };
 
-  if (database === instance) return;
-  // A replica would miss the transaction's writes.
+  if (database !== instance) readFromPrimary(router, instance, database);
+}
+
+/** Inside a transaction, sends the reads of `withReplicas` to the primary. A replica would miss the transaction's writes. */
+function readFromPrimary(router: Router<unknown>, instance: DrizzleDatabase, primary: DrizzleDatabase): void {
   const withReplicas = Object.defineProperties({}, Object.getOwnPropertyDescriptors(instance));
-  const reader = (): object => (router.isRouting ? database : withReplicas);
+  const reader = (): object => (router.isRouting ? primary : withReplicas);
   Object.defineProperty(instance, 'query', { get: (): unknown => Reflect.get(reader(), 'query') });
   for (const name of READS.filter((each) => each in instance)) {
     const read = (...args: unknown[]): unknown =>

@@ -24,7 +24,7 @@ interface KnexConfig {
 interface KnexTransaction {
   readonly isolationLevel?: string;
   readonly readOnly?: boolean;
-  /** It runs a tick later, and lasts from before BEGIN until after COMMIT or ROLLBACK. */
+  /** Knex calls it a tick after `client.transaction`. It sends BEGIN, and settles after COMMIT or ROLLBACK. */
   acquireConnection: (...args: unknown[]) => Promise<unknown>;
 }
 
@@ -35,7 +35,7 @@ export function isKnex(instance: unknown): instance is Knex {
 /** The settings by which a connection of Knex's own would parse rows. */
 const PARSING = ['types', 'timezone', 'dateStrings', 'supportBigNumbers'];
 
-/** Runs work inside the transaction of each `trx`. */
+/** For each of Knex's `trx` objects, the function that runs work inside its transaction. */
 export const anchors = new WeakMap<object, Anchor>();
 
 export function adoptKnex(router: Router<unknown>, knex: Knex, pool: object): void {
@@ -45,8 +45,12 @@ export function adoptKnex(router: Router<unknown>, knex: Knex, pool: object): vo
   moveKnex(router, knex, pool, knex);
 }
 
-/** @param owner What `db.adopt` was given, which may be a library on top of Knex. */
-export function moveKnex(router: Router<unknown>, knex: Knex, pool: object, owner: object): void {
+/**
+ * Makes Knex take its connections from `pool`, and takes its transactions over.
+ *
+ * @param adopted What `db.adopt` was given, which may be a library on top of Knex.
+ */
+export function moveKnex(router: Router<unknown>, knex: Knex, pool: object, adopted: object): void {
   const parsing = Object.entries(knex.client.connectionSettings).filter(([name]) => PARSING.includes(name));
   Object.assign(knex.client, {
     acquireConnection: () => takeConnection(pool, Object.fromEntries(parsing)),
@@ -64,9 +68,9 @@ export function moveKnex(router: Router<unknown>, knex: Knex, pool: object, owne
     const transaction = plain.call(
       client,
       (trx) => {
-        // Knex's own savepoints wouldn't take their hooks with them.
         const inTrx = router.anchor();
         anchors.set(trx, inTrx);
+        // Use our savepoints, since Knex's wouldn't discard their hooks at a rollback.
         trx.client.transaction = (nested, options) => inTrx(() => begin(client, nested, options, trx));
         if (parent) trx.parentTransaction = parent;
         return container(trx);
@@ -77,13 +81,17 @@ export function moveKnex(router: Router<unknown>, knex: Knex, pool: object, owne
     const acquire = transaction.acquireConnection.bind(transaction);
     transaction.acquireConnection = async (...args) => {
       const { isolationLevel, readOnly } = transaction;
-      const options = { isolation: isolationOf(isolationLevel), readOnly, manager: router.managerOf(owner) };
+      const options = {
+        isolation: isolationOf(isolationLevel),
+        readOnly,
+        manager: router.managerOf(adopted),
+      };
       return await takeOverUntilEnded(router, options, () => acquire(...args));
     };
     return transaction;
   }
 
-  // `withUserParams` copies this function to its clone of the client.
+  // It uses `this`, since `withUserParams` copies this function to a clone of the client.
   knex.client.transaction = function (container, config, outer) {
     return config?.connection ? plain.call(this, container, config, outer) : begin(this, container, config);
   };

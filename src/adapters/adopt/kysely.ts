@@ -18,7 +18,7 @@ interface Kysely {
   getExecutor(): { provideConnection: (consumer: KyselyCallback, options?: unknown) => Promise<unknown> };
 }
 
-/** Each returns another `Kysely` on the same connections. */
+/** The methods that return another `Kysely` on the same connections. */
 const DERIVING = [
   'withPlugin',
   'withoutPlugins',
@@ -34,7 +34,7 @@ export function isKysely(instance: unknown): instance is Kysely {
 }
 
 export function adoptKysely(router: Router<unknown>, root: Kysely): void {
-  /** A Kysely hides its pool, so only the first connection that it gets inside a transaction shows whose that is. */
+  /** A Kysely hides its pool. So this is learnt from whether our router lends it its first connection in a transaction. */
   let isOnOurPool = false;
 
   function checkPool(executor: ReturnType<Kysely['getExecutor']>): void {
@@ -52,6 +52,7 @@ export function adoptKysely(router: Router<unknown>, root: Kysely): void {
     };
   }
 
+  /** Wraps a builder, to note the options that it is given and to run its `execute` as a takeover. */
   function builderOn(builder: Builder, options: LibraryOptions, hasCallback: boolean): Builder {
     return {
       setIsolationLevel: (level) =>

@@ -1,3 +1,4 @@
+/** MikroORM 6 runs on a Knex of its own, so adopting it means moving that Knex. */
 import { isObject } from '../../core/thenable.js';
 import type { Anchor, Router } from '../../transactions/router.js';
 import { anchors, moveKnex, type Knex } from './knex.js';
@@ -31,11 +32,11 @@ export function adoptMikroOrm(router: Router<unknown>, orm: MikroOrm, poolOf: ()
   checkDatabase('MikroORM', connection.getKnex().client.dialect, poolOf());
   move();
 
-  const [createKnex, plain] = [
-    connection.createKnex.bind(connection),
-    connection.transactional.bind(connection),
-  ];
+  // MikroORM makes a new Knex each time that it connects.
+  const createKnex = connection.createKnex.bind(connection);
   connection.createKnex = () => (createKnex(), move());
+
+  const plain = connection.transactional.bind(connection);
   connection.transactional = (callback, options) => {
     const run = (): Promise<unknown> =>
       plain((trx) => (anchors.get(trx) as Anchor)(() => callback(trx)), options);

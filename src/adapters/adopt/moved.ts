@@ -1,4 +1,4 @@
-/** The connections of the libraries that `adopt` moves onto the driver's pool. */
+/** The connections of a *moved* library, which takes them from the driver's pool in place of a pool of its own. */
 import { isObject } from '../../core/thenable.js';
 
 type SendQuery = (query: unknown, ...rest: unknown[]) => unknown;
@@ -28,7 +28,7 @@ export function checkDatabase(library: string, dialect: string, pool: Pool): voi
   );
 }
 
-/** @param options How the library's own connections would parse rows. Each query gets them instead. */
+/** @param options The settings by which the library's own connections would parse rows. They are added to each query. */
 export async function takeConnection(pool: Pool, options: object): Promise<MovedConnection> {
   const [take, textKey] = pool.getConnection
     ? (['getConnection', 'sql'] as const)

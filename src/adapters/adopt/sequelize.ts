@@ -50,7 +50,7 @@ export function adoptSequelize(router: Router<unknown>, sequelize: Sequelize, po
   const plain = sequelize.transaction.bind(sequelize);
   const anchors = new WeakMap<SequelizeTransaction, Anchor>();
 
-  /** Called inside our transaction, with Sequelize's object for it. */
+  /** Links Sequelize's object for a transaction to ours. It must be called inside ours. */
   function join(transaction: SequelizeTransaction): SequelizeTransaction {
     const ours = currentContext(router)?.transaction;
     anchors.set(transaction, router.anchor());
@@ -71,7 +71,8 @@ export function adoptSequelize(router: Router<unknown>, sequelize: Sequelize, po
         plain(given, (own) => asCallback(() => callback(join(own)))),
       );
     }
-    // After a race `findOrCreate` reads outside its transaction, and would wait for that if it were a savepoint.
+    // Only `findOrCreate` passes `where`. When it loses a race, it reads outside its transaction while that is open.
+    // If the transaction were a savepoint, the read would wait for it to close.
     const propagation = 'where' in given ? 'join' : 'savepoint';
     return await takeOverUntilEnded(router, { ...options, propagation }, async () =>
       join((await plain(given)) as SequelizeTransaction),
@@ -121,7 +122,10 @@ function moveOntoPool(sequelize: Sequelize, poolOf: () => object): void {
   });
 }
 
-/** Learns what Sequelize would at its first connection, and refuses a pool that lacks what it would set. */
+/**
+ * Does what Sequelize would do on its first connection: it reads the server's version and types. Sequelize would also
+ * set up each session, which it can't do on a shared pool. So this throws if the pool's sessions would differ.
+ */
 async function prepare(sequelize: Sequelize, connection: MovedConnection): Promise<void> {
   const { dialect, timezone } = sequelize.options;
   if (sequelize.hasHook('afterConnect')) {

@@ -1,7 +1,7 @@
 /**
  * A *takeover* makes a library's own transaction one of ours, with the library's callback inside it. Ours begins
- * first. The library then runs as always, but the first connection that it borrows carries the takeover, so its
- * BEGIN opens nothing more.
+ * first. The library then runs as always, and the first connection that it borrows *claims* the takeover. That
+ * borrower ignores the library's BEGIN, since the transaction is open already.
  */
 import { currentScope, lookUp, runInScope, runWithEntry } from '../../scope/storage.js';
 import type { LibraryOptions, ManualTransaction, Router } from '../../transactions/router.js';
@@ -9,16 +9,17 @@ import type { LibraryOptions, ManualTransaction, Router } from '../../transactio
 export interface Takeover {
   readonly router: object;
   readonly options: LibraryOptions;
-  /** What the library's COMMIT or ROLLBACK ends. Without it they do nothing, and the end of the call decides. */
+  /** What the library's COMMIT or ROLLBACK ends. If it is absent they do nothing, and the call's outcome decides. */
   readonly manual?: ManualTransaction;
-  isTaken?: boolean;
+  isClaimed?: boolean;
 }
 
-/** Runs the user's callback, in which a COMMIT is the user's own and is refused. */
+/** Runs the user's callback outside the takeover's scope, so that a COMMIT from the callback is refused. */
 type AsCallback = <R>(callback: () => R) => R;
 
+/** Keys in the scope. */
 const TAKEOVER = {};
-const WITNESS = {};
+const LENDERS = {};
 
 /** For a library that commits if its callback returns, and rolls back if that throws. */
 export function takeOver<R>(
@@ -53,19 +54,19 @@ export function currentTakeover(): Takeover | undefined {
   return lookUp(TAKEOVER, currentScope()) as Takeover | undefined;
 }
 
-/** Called for each connection that `router` lends. Returns the takeover that the connection carries. */
-export function takeoverFor(router: object): Takeover | undefined {
-  (lookUp(WITNESS, currentScope()) as Set<object> | undefined)?.add(router);
+/** Called for each connection that `router` lends. Returns the takeover that the connection claims, if any. */
+export function claimTakeover(router: object): Takeover | undefined {
+  (lookUp(LENDERS, currentScope()) as Set<object> | undefined)?.add(router);
   const takeover = currentTakeover();
-  if (takeover?.router !== router || takeover.isTaken) return undefined;
-  takeover.isTaken = true;
+  if (takeover?.router !== router || takeover.isClaimed) return undefined;
+  takeover.isClaimed = true;
   return takeover;
 }
 
-/** Runs `work` with the set of the routers that have lent it a connection so far. */
+/** Runs `work` with a set, to which each router is added when it lends `work` a connection. */
 export function watchLenders<R>(work: (lenders: ReadonlySet<object>) => R): R {
   const lenders = new Set<object>();
-  return runWithEntry(WITNESS, lenders, () => work(lenders));
+  return runWithEntry(LENDERS, lenders, () => work(lenders));
 }
 
 export function ownPoolError(library: string, fix: string): TypeError {

@@ -1,4 +1,12 @@
-/** The connection that a routed pool lends inside a transaction, whatever the database. See pools.ts for the terms. */
+/**
+ * What a lent connection does with its statements, whatever the database. See pools.ts for the terms.
+ *
+ * A borrower believes that it has a connection to itself. So its BEGIN, COMMIT and ROLLBACK become a savepoint, and
+ * a statement that would affect the session's other users is refused. Two kinds of borrower differ:
+ *
+ * - One that came through a view stands for `db.current()`. It may change the session, but may not send BEGIN.
+ * - One with a takeover belongs to an adopted library, whose transaction has begun already. See adopt/takeover.ts.
+ */
 import { pointAtCaller } from '../../core/stack.js';
 import { ignore } from '../../core/thenable.js';
 import { currentContext } from '../../transactions/context.js';
@@ -7,30 +15,34 @@ import type { Anchor, LibraryOptions, ManualTransaction, Router } from '../../tr
 import type { Transaction } from '../../transactions/transaction.js';
 import { currentTakeover, type Takeover } from '../adopt/takeover.js';
 
-/** Sends statements on the connection of one transaction, through its guard. */
-export interface Line<Connection> {
-  send<T>(statement: (connection: Connection) => PromiseLike<T>, sql?: string): Promise<T>;
-  /** The session locks that borrowers have taken. If one is left at the end, closing the connection releases it. */
+type Statement<Connection, T> = (connection: Connection) => Promise<T>;
+
+/** A target or a borrower. `statement` does the sending, and `sql` and `values` tell the checks what it sends. */
+export interface Sender<Connection> {
+  send<T>(statement: Statement<Connection, T>, sql?: string, values?: unknown): Promise<T>;
+}
+
+/** It must be a plain object, since a sandbox copies it. */
+export interface PoolTarget<Connection> extends Sender<Connection> {
+  /** The session locks that borrowers hold. If one is left at the end, the connection is closed to release it. */
   locks?: { readonly key: string | undefined; readonly borrower: { readonly isReleased: boolean } }[];
 }
 
-/** A call that takes or releases a lock of the session. Its key is absent if the text doesn't show it. */
-export interface SessionLock {
+/** A call of a SQL function that takes or releases a session lock. Its key is absent if the text doesn't show it. */
+export interface SessionLockCall {
   readonly key: string | undefined;
   readonly takes: boolean;
 }
 
-/** What differs between pg and mysql2. */
+/** What a borrower must know of pg or mysql2. */
 export interface PoolDialect<Connection> {
   /** Sends SQL with no values. */
-  query(connection: Connection, sql: string): PromiseLike<unknown>;
-  /** The library's result for a command that was not sent as it stood, such as `'BEGIN'`. */
+  query(connection: Connection, sql: string): Promise<unknown>;
+  /** Returns the result that the library expects of a command, such as `'BEGIN'`, that the server never got. */
   answerTo(command: string): unknown;
-  /** The keyword of a statement in `sql` that needs a session of its own, if there is one. */
+  /** Returns the keyword of a statement in `sql` that needs a session of its own, if there is one. */
   needsSession(sql: string, values: unknown): string | undefined;
-  sessionLocks(sql: string, values: unknown): readonly SessionLock[];
-  /** Called before each statement, in the context of its transaction. */
-  beforeStatement?(router: object, sql: string, values: unknown): void;
+  sessionLockCalls(sql: string, values: unknown): readonly SessionLockCall[];
 }
 
 const MODES = String.raw`((?:[\s,]+(?:isolation|level|read|write|only|(?:un)?committed|repeatable|serializable|not|deferrable))*)`;
@@ -38,132 +50,133 @@ const CONTROL = new RegExp(
   String.raw`^\s*(begin|start(?=\s+transaction)|set(?=\s+transaction)|commit|end|rollback|abort)(?:\s+(?:work|transaction))?${MODES}\s*(?:;\s*)?$`,
   'i',
 );
-const ENDS: Partial<Record<string, string>> = { END: 'COMMIT', ABORT: 'ROLLBACK' };
+const SYNONYMS: Partial<Record<string, string>> = { END: 'COMMIT', ABORT: 'ROLLBACK' };
 
-/** Reads a statement that begins or ends a transaction, or sets its modes. */
+/** Parses a statement that begins or ends a transaction, or sets its modes. Returns nothing for any other. */
 export function controlIn(sql: string | undefined): { command: string; modes: string } | undefined {
   const match = CONTROL.exec(sql ?? '');
   if (!match) return undefined;
   const word = match[1].toUpperCase();
-  return { command: ENDS[word] ?? word, modes: match[2].toLowerCase() };
+  return { command: SYNONYMS[word] ?? word, modes: match[2].toLowerCase() };
 }
 
-export class Borrower<Connection> {
+function optionsIn(modes: string): LibraryOptions {
+  const words = modes.replace(/\s+/g, ' ');
+  const isolation = ISOLATIONS.find((name) => words.includes(name));
+  return { isolation, readOnly: words.includes('read only') };
+}
+
+export class Borrower<Connection> implements Sender<Connection> {
   isReleased = false;
-  private readonly home: Anchor;
-  /** Absent only in a sandbox, which lends outside transactions too. */
-  private readonly transaction: Transaction | undefined;
-  /** The savepoint or transaction that its BEGIN has opened, until its COMMIT or ROLLBACK. */
+  /** The transaction that lent the connection. It is absent only in a sandbox, which lends outside transactions too. */
+  private readonly lender: Transaction | undefined;
+  private readonly inLender: Anchor;
+  /** The savepoint or transaction that the borrower's COMMIT or ROLLBACK will end. */
   private own: ManualTransaction | undefined;
-  /** Why its BEGIN failed. Statements that were queued behind that must not run without it. */
+  /** Why the borrower's BEGIN failed. The statements that were queued behind the BEGIN must not run without it. */
   private failedBegin: { readonly error: unknown } | undefined;
   private hasBegun = false;
   /** What a SET TRANSACTION has asked of the next BEGIN. */
   private nextModes = '';
-  /** The last statement that later ones must wait for, until it has settled. */
-  private last: Promise<void> | undefined;
+  /** The last queued step, until it has settled. Steps are queued only behind a command such as BEGIN. */
+  private lastStep: Promise<void> | undefined;
 
-  /** @param isOfView It stands for `db.current()`, so it may change the session but not send BEGIN. */
   constructor(
-    private readonly router: Router<Line<Connection>>,
+    private readonly router: Router<PoolTarget<Connection>>,
     private readonly dialect: PoolDialect<Connection>,
     private readonly isOfView: boolean,
     private readonly takeover: Takeover | undefined,
   ) {
+    // This throws in late work.
     router.current();
-    this.home = router.anchor();
-    this.transaction = currentContext(router)?.transaction;
+    this.inLender = router.anchor();
+    this.lender = currentContext(router)?.transaction;
     this.own = takeover?.manual;
   }
 
-  /** Runs `work` in the transaction that this borrower's statements belong to. */
-  at<R>(work: () => R): R {
-    return (this.own?.run ?? this.home)(work);
+  /** The transaction or savepoint that a statement would run in, if the calling code sent one. */
+  get transaction(): Transaction | undefined {
+    return this.inTransaction(() => currentContext(this.router)?.transaction);
   }
 
-  /** Sends one statement, or turns it into a savepoint's command. */
-  send<T>(
-    sql: string | undefined,
-    values: unknown,
-    statement: (on: Connection) => PromiseLike<T>,
-  ): Promise<T> {
+  send<T>(statement: Statement<Connection, T>, sql?: string, values?: unknown): Promise<T> {
     if (this.isReleased) {
       return Promise.reject(pointAtCaller(new TypeError('This connection has been released. Take another.')));
     }
-    const { takeover } = this;
-    const mayControl = takeover
-      ? takeover.manual !== undefined || currentTakeover() === takeover
-      : !this.isOfView;
-    const control = mayControl && controlIn(sql);
-    const send = (): Promise<T> => this.statement(sql, values, statement);
-    if (!control) return this.last ? this.inOrder(send) : send();
-    return this.inOrder(async () => {
+    const control = this.mayControl() && controlIn(sql);
+    const send = (): Promise<T> => this.sendNow(statement, sql, values);
+    if (!control) return this.lastStep ? this.enqueue(send) : send();
+    return this.enqueue(async () => {
       const isHandled = await this.control(control.command, control.modes);
       return isHandled ? (this.dialect.answerTo(control.command) as T) : await send();
     });
   }
 
-  /** Rolls back what it has left open. Returns false if it had been released already. */
+  /** Rolls back what the borrower has left open. Returns false if it had been released already. */
   release(): boolean {
     if (this.isReleased) return false;
     this.isReleased = true;
-    if (this.own || this.last) void this.inOrder(() => this.end(false));
+    if (this.own || this.lastStep) void this.enqueue(() => this.end(false));
     return true;
   }
 
-  private inOrder<T>(step: () => Promise<T>): Promise<T> {
-    const answer = this.last ? this.last.then(step) : step();
+  private inTransaction<R>(work: () => R): R {
+    return (this.own?.run ?? this.inLender)(work);
+  }
+
+  /** If this is false, a command such as COMMIT reaches the guard, which refuses it. */
+  private mayControl(): boolean {
+    const { takeover } = this;
+    // The user's callback runs outside the takeover's scope, which tells the user's COMMIT from the library's.
+    return takeover ? takeover.manual !== undefined || currentTakeover() === takeover : !this.isOfView;
+  }
+
+  private enqueue<T>(step: () => Promise<T>): Promise<T> {
+    const answer = this.lastStep ? this.lastStep.then(step) : step();
     const clear = (): void => {
-      if (this.last === last) this.last = undefined;
+      if (this.lastStep === settled) this.lastStep = undefined;
     };
-    const last: Promise<void> = (this.last = answer.then(clear, clear));
+    const settled: Promise<void> = (this.lastStep = answer.then(clear, clear));
     return answer;
   }
 
-  private async statement<T>(
-    sql: string | undefined,
-    values: unknown,
-    statement: (on: Connection) => PromiseLike<T>,
-  ): Promise<T> {
-    const { router, dialect, transaction } = this;
+  private async sendNow<T>(statement: Statement<Connection, T>, sql?: string, values?: unknown): Promise<T> {
+    const { router, lender } = this;
     if (this.failedBegin) throw this.failedBegin.error;
+    // A library whose takeover began the outermost transaction would have had a session to itself anyway.
+    const mayChangeSession = this.isOfView || (this.takeover && !lender?.parent);
     try {
-      return await this.at(() => {
-        const line = router.current();
-        if (sql === undefined) return line.send(statement);
-        const send = (): Promise<T> => {
-          dialect.beforeStatement?.(router, sql, values);
-          return line.send(statement, sql);
-        };
-        const ownsSession = this.isOfView || (this.takeover && !transaction?.parent);
-        return ownsSession ? send() : this.onSharedSession(line, sql, values, send);
-      });
+      return await this.inTransaction(() =>
+        mayChangeSession || sql === undefined
+          ? router.current().send(statement, sql, values)
+          : this.sendOnSharedSession(statement, sql, values),
+      );
     } catch (error) {
       // A library may hide the error's code, and `retries` must still see the conflict.
-      if (transaction?.connection.rules.isConflict(error)) transaction.root.failedStatement ??= { error };
+      if (lender?.connection.rules.isConflict(error)) lender.root.failedStatement ??= { error };
       throw error;
     }
   }
 
-  /** Refuses what needs a session of its own, such as a lock that is to keep two borrowers apart. */
-  private onSharedSession<T>(
-    line: Line<Connection>,
+  /** Refuses what needs a session of its own. A session lock does if it is meant to keep two borrowers apart. */
+  private sendOnSharedSession<T>(
+    statement: Statement<Connection, T>,
     sql: string,
     values: unknown,
-    send: () => Promise<T>,
   ): Promise<T> {
+    const target = this.router.current();
     const keyword = this.dialect.needsSession(sql, values);
     if (keyword) throw sharedSessionError(keyword);
-    const calls = this.dialect.sessionLocks(sql, values);
-    if (calls.length === 0) return send();
+    const calls = this.dialect.sessionLockCalls(sql, values);
+    if (calls.length === 0) return target.send(statement, sql, values);
 
-    const held = (line.locks ??= []);
+    const held = (target.locks ??= []);
     const others = held.filter(({ borrower }) => borrower !== this && !borrower.isReleased);
     if (calls.some(({ key }) => others.some((other) => !key || !other.key || key === other.key))) {
       throw sharedSessionError('A lock that another borrowed connection may hold');
     }
     for (const { key, takes } of calls) if (takes) held.push({ key, borrower: this });
-    return send().then((answer) => {
+    return target.send(statement, sql, values).then((answer) => {
       for (const { key, takes } of calls) {
         const index = takes ? -1 : held.findIndex((lock) => lock.key === key);
         if (index >= 0) held.splice(index, 1);
@@ -172,7 +185,7 @@ export class Borrower<Connection> {
     });
   }
 
-  /** Returns false for a command that is out of place, which the guard then refuses. */
+  /** Carries out a command that `controlIn` found. Returns false if it is out of place, so that the guard refuses it. */
   private async control(command: string, modes: string): Promise<boolean> {
     if (command === 'COMMIT' || command === 'ROLLBACK') {
       const { failedBegin } = this;
@@ -184,9 +197,9 @@ export class Borrower<Connection> {
     } else if (command === 'SET') {
       if (this.own || this.takeover) await this.changeModes(modes);
       else this.nextModes += modes;
-    } else if (this.takeover ? this.hasBegun : this.own) {
-      return false;
     } else {
+      const isSecondBegin = this.takeover ? this.hasBegun : this.own !== undefined;
+      if (isSecondBegin) return false;
       this.hasBegun = true;
       await (this.takeover ? this.changeModes(modes) : this.begin(this.nextModes + modes));
     }
@@ -194,18 +207,17 @@ export class Borrower<Connection> {
   }
 
   private async begin(modes: string): Promise<void> {
+    const { router } = this;
     this.nextModes = '';
     this.failedBegin = undefined;
     try {
-      const own = await this.home(() => {
-        // After a commit, `begin` alone would start a transaction afresh.
-        this.router.current();
-        return this.router.begin(optionsIn(modes));
+      const own = await this.inLender(() => {
+        // This throws in late work, for which `begin` would start a new transaction.
+        router.current();
+        return router.begin(optionsIn(modes));
       });
-      this.own = guardingHooks(
-        own,
-        own.run(() => currentContext(this.router)?.transaction.parent),
-      );
+      const parent = own.run(() => currentContext(router)?.transaction.parent);
+      this.own = guardingHooks(own, parent);
     } catch (error) {
       this.failedBegin = { error };
       throw error;
@@ -220,28 +232,24 @@ export class Borrower<Connection> {
 
   /** In a savepoint this only checks the isolation. An outermost transaction is sent the modes that its BEGIN lacked. */
   private async changeModes(modes: string): Promise<void> {
-    const { router } = this;
     const { isolation, readOnly } = optionsIn(modes);
-    const { connection, parent } = this.at(() => currentContext(router)?.transaction as Transaction);
-    if (parent) return await this.at(() => router.transaction(ignore, { propagation: 'join', isolation }));
+    const { connection, parent } = this.transaction as Transaction;
+    if (parent)
+      return await this.inTransaction(() =>
+        this.router.transaction(ignore, { propagation: 'join', isolation }),
+      );
     const began = this.takeover?.options;
     const isNew = (isolation && isolation !== began?.isolation) || (readOnly && !began?.readOnly);
     if (!isNew && !modes.includes('deferrable')) return;
     const sql = `SET TRANSACTION${modes}`;
-    await this.statement(sql, undefined, (on) => this.dialect.query(on, sql));
+    await this.sendNow((on) => this.dialect.query(on, sql), sql);
     if (isolation) connection.isolation = isolation;
   }
 }
 
-function optionsIn(modes: string): LibraryOptions {
-  const words = modes.replace(/\s+/g, ' ');
-  const isolation = ISOLATIONS.find((name) => words.includes(name));
-  return { isolation, readOnly: words.includes('read only') };
-}
-
 /**
- * The code between a borrower's BEGIN and ROLLBACK runs in the context of `parent`. A hook that was added there in
- * that time may announce what the rollback undoes.
+ * Makes the rollback of `own` doom its `parent` if a hook was added to the parent in the meantime. The code between a
+ * library's BEGIN and ROLLBACK runs in the parent's context, so such a hook may announce writes that are being undone.
  */
 export function guardingHooks(own: ManualTransaction, parent: Transaction | undefined): ManualTransaction {
   const hookCount = parent?.hookCount;

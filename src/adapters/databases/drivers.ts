@@ -4,26 +4,21 @@ import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
 import { sharedState } from '../../scope/shared.js';
 import { ISOLATIONS, type Isolation } from '../../transactions/driver.js';
-import { CommitUnknownError, rolledBack } from '../../transactions/errors.js';
+import { rolledBack } from '../../transactions/errors.js';
 
 export function brokeBeforeCommit(reason?: Failure): Error {
   return rolledBack('its connection broke before COMMIT', reason);
-}
-
-export function answeredWithRollback(): Error {
-  return rolledBack('the server answered COMMIT with ROLLBACK');
 }
 
 export function silentConnectionError(): Error {
   return new Error('The connection was closed, since it did not answer.');
 }
 
-export function earlyCommitError(options?: ErrorOptions): CommitUnknownError {
-  return new CommitUnknownError(
-    'A statement ended the transaction by itself, as DDL or COMMIT in a stored procedure does. What was ' +
-      'written before it may have committed.',
-    options,
-  );
+/** How long a request to cancel a statement may take, before its own connection is closed. */
+export const CANCEL_LIMIT_MS = 10_000;
+
+export function unansweredCancelError(): Error {
+  return new Error('The request to cancel got no answer.');
 }
 
 /** Refuses a version of a library that lacks one of the unpublished `members`, so that nothing fails silently. */
@@ -36,7 +31,7 @@ export function checkMembers(where: string, library: string, members: Record<str
   );
 }
 
-/** Reads a library's name for a level. */
+/** Turns a library's name for an isolation level into ours, and throws if we have no such level. */
 export function isolationOf(name: string | undefined): Isolation | undefined {
   const level = name?.toLowerCase();
   checkChoice('transaction()', 'the isolation level', level, ISOLATIONS);
@@ -54,6 +49,7 @@ export function poolRouters(): WeakMap<object, object> {
   return (sharedState().poolRouters ??= new WeakMap());
 }
 
+/** Whether `pool` is the router's pool, a view of that, or mysql2's wrapper with promises around either. */
 export function isPoolOf(router: object, pool: unknown): boolean {
   return isObject(pool) && poolRouters().get(isObject(pool.pool) ? pool.pool : pool) === router;
 }

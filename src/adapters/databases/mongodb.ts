@@ -1,3 +1,4 @@
+/** How MongoDB behaves, whichever library talks to it, and where it keeps the records of `@idempotent`. */
 import { randomUUID } from 'node:crypto';
 import type { Collection, Db } from 'mongodb';
 import { detached } from '../../scope/detached.js';
@@ -7,7 +8,7 @@ import { missingTableError } from './sql-records.js';
 
 const WRITE_CONFLICT = 112;
 
-/** In place of SQL, the rules get the name of an operation's method or command. These only read. */
+/** In place of SQL, the rules get the name of an operation's method or command. These are the names that only read. */
 export const READS = new Set(['find', 'findOne', 'aggregate', 'countDocuments', 'distinct', 'getMore']);
 
 export const mongodbRules: DatabaseRules = {
@@ -26,25 +27,24 @@ export const mongodbRules: DatabaseRules = {
   refusedStatement: (command) => /^(commit|abort|prepare)Transaction$/.exec(command)?.[0],
 };
 
-/** MongoDB's word for "nothing was committed, and another attempt may succeed". */
+/** MongoDB uses this label to say that nothing was committed, and that another attempt may succeed. */
 function isTransient({ errorLabels }: Record<PropertyKey, unknown>): boolean {
   return Array.isArray(errorLabels) && errorLabels.includes('TransientTransactionError');
 }
 
-// The collection of `@idempotent`. It is a stored format: see docs/idempotency.md.
-
+/** This is a stored format: see docs/idempotency.md. */
 interface RecordDocument {
   _id: string;
   fingerprint: string;
   result: string | null;
-  /** Tells a claim that it wrote this document itself. It goes when the result comes. */
+  /** A random id, by which `claim` recognises a document that it has just written. `save` removes it. */
   attempt?: string;
 }
 
 const NAMESPACE_NOT_FOUND = 26;
 
 /**
- * It needs no sweep, since the server deletes expired documents by their index.
+ * The store has no `sweep`, since a TTL index makes the server delete expired documents.
  *
  * @param database Its collections must follow the current transaction.
  */
@@ -53,7 +53,7 @@ export function mongodbRecords(database: () => Db | Promise<Db>): RecordStore {
     (await database()).collection<RecordDocument>('idempotent_calls');
   let hasIndex = false;
 
-  /** MongoDB would create the collection at the first write, but not the index, and then no record would ever go. */
+  /** MongoDB would create the collection at the first write, but not the index, and then no record would expire. */
   async function checkIndex(): Promise<void> {
     const indexes = await (await collection()).indexes().catch((error: unknown) => {
       throw hasCode(error, NAMESPACE_NOT_FOUND) ? missingTableError(error) : error;

@@ -11,7 +11,7 @@ import {
   tokensOf,
   type Syntax,
 } from '../../transactions/sql-reader.js';
-import type { SessionLock } from './borrower.js';
+import type { SessionLockCall } from './borrower.js';
 
 /** A deadlock, MariaDB's "record has changed since last read", and a loss to another member of a group. */
 const CONFLICTS: readonly unknown[] = [1213, 1020, 3101];
@@ -80,7 +80,7 @@ async function identify(execute: Execute): Promise<HasEnded> {
       ),
     ).at(0);
   const own = await find(execute, 'CONNECTION_ID()').catch(ignore);
-  // A server without that table can't be asked, so the locks wait for their time limit.
+  // A server without that table can't be asked, so the transaction's locks stay taken until `maxWaitMs`.
   if (!own) return () => Promise.resolve(false);
   const id = String(Number(own.id));
   return async (ask) => {
@@ -102,9 +102,6 @@ const CONTROL = new RegExp(
   ].join('|')}) `,
   's',
 );
-/** All but the statements that are known never to end a transaction. The reader skips SELECT, INSERT and the like. */
-const MAY_COMMIT =
-  /^(?!(?:SAVEPOINT|RELEASE|ROLLBACK (?:WORK )?TO|SET(?! STATEMENT)|SHOW|DO|EXPLAIN|\() )(\S+)/;
 
 /** @param backslashEscapes False if the session's `sql_mode` has NO_BACKSLASH_ESCAPES. */
 export function refusedByMysql(sql: string, backslashEscapes: boolean): string | undefined {
@@ -115,29 +112,7 @@ export function refusedByMysql(sql: string, backslashEscapes: boolean): string |
   );
 }
 
-/**
- * Whether `sql` may end the transaction without saying so, as CALL and EXECUTE can. A script may change the rule for
- * backslashes halfway, so it is read with both.
- */
-export function mayCommitUnseen(sql: string): boolean {
-  const found = (escapes: boolean): boolean =>
-    findStatement(sql, mysqlSyntax(escapes), MAY_COMMIT) !== undefined;
-  return found(true) || (sql.includes('\\') && found(false));
-}
-
-/** The names of the server's counters for statements that never end a transaction. */
-const NEVER_COMMIT =
-  'select|insert|update|delete|replace|load$|do|call|(re)?signal|get_diagnostics|show|admin_commands|stmt|' +
-  'execute|.*_sql|.*savepoint|.*temporary_table';
-
-/** Counts the session's statements that may have committed, also in procedures. It is NaN if the server can't say. */
-export async function countPossibleCommits(execute: Execute): Promise<number> {
-  const sql = `SHOW SESSION STATUS WHERE Variable_name REGEXP '^Com_' AND Variable_name NOT REGEXP '^Com_(${NEVER_COMMIT})'`;
-  const counters = await Promise.resolve(execute(sql)).then(rowsOf, ignore);
-  return counters?.length ? counters.reduce((sum, { Value }) => sum + Number(Value), 0) : NaN;
-}
-
-/** A user's variables, such as `@total`, change nothing for the session's other users. */
+/** The statements that change the session for its other users. Setting a variable such as `@total` doesn't. */
 const SESSION =
   /^(USE|SET(?! (?:TRANSACTION|STATEMENT|GLOBAL) | @ (?!@))|SET(?= .* , (?:@ @|SESSION|LOCAL) \S+ (?:\. \S+ )?= )) /s;
 
@@ -145,7 +120,7 @@ export function needsSession(sql: string): string | undefined {
   return findStatement(sql, mysqlSyntax(true), SESSION);
 }
 
-export function sessionLocks(sql: string, values: unknown): SessionLock[] {
+export function sessionLockCalls(sql: string, values: unknown): SessionLockCall[] {
   if (!/(?:get|release)_lock/i.test(sql)) return [];
   const tokens = [...tokensOf(sql, mysqlSyntax(true))];
   const given = Array.isArray(values) ? (values as unknown[]).values() : undefined;
@@ -161,11 +136,11 @@ export function sessionLocks(sql: string, values: unknown): SessionLock[] {
 
 /** Two dashes start a comment only before a space or a control character. */
 const LINE_COMMENT = /(?:#|--(?![!-~\u0080-\uffff]))[^\n]*/y;
-/** The marks around a comment whose text the server runs: of all such comments, and of those with no version. */
+/** The server runs the text of a comment that starts with `!`. These match its delimiters, the second only with no version. */
 const CODE_MARK = /\/\*M?!\d*|\*\/(?!\*)/y;
 const UNVERSIONED_CODE_MARK = /\/\*!(?!\d)|\*\/(?!\*)/y;
 
-function mysqlSyntax(backslashEscapes: boolean, runsVersionedComments = true): Syntax {
+export function mysqlSyntax(backslashEscapes: boolean, runsVersionedComments = true): Syntax {
   return {
     skipComment(sql, start) {
       const markEnd = skipMatch(runsVersionedComments ? CODE_MARK : UNVERSIONED_CODE_MARK, sql, start);

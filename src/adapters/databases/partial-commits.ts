@@ -1,16 +1,24 @@
 import { ignore, isObject } from '../../core/thenable.js';
 import { rowsOf } from '../../transactions/driver.js';
 import { CommitUnknownError } from '../../transactions/errors.js';
-import { earlyCommitError } from './drivers.js';
-import { countPossibleCommits, mayCommitUnseen, mysqlRules } from './mysql.js';
+import { findStatement } from '../../transactions/sql-reader.js';
+import { mysqlRules, mysqlSyntax } from './mysql.js';
 
 const LOCK_WAIT_TIMEOUT = 1205;
 const INCOMPLETE_ROLLBACK = 1196;
 const MARK = 'context_decorators_mark';
 
+/** All but the statements that are known never to end a transaction. `findStatement` skips SELECT, INSERT and the like. */
+const MAY_COMMIT =
+  /^(?!(?:SAVEPOINT|RELEASE|ROLLBACK (?:WORK )?TO|SET(?! STATEMENT)|SHOW|DO|EXPLAIN|\() )(\S+)/;
+/** The names of the server's counters for statements that never end a transaction. */
+const NEVER_COMMIT =
+  'select|insert|update|delete|replace|load$|do|call|(re)?signal|get_diagnostics|show|admin_commands|stmt|' +
+  'execute|.*_sql|.*savepoint|.*temporary_table';
+
 /** Notices, in one MySQL transaction, what a rollback can't undo: a procedure's COMMIT, or a write to MyISAM. */
 export class PartialCommits {
-  /** Once it is set, the transaction must fail with it. */
+  /** Once this is set, the transaction must fail with it. */
   error: CommitUnknownError | undefined;
   private countAtFirstMark: number | undefined;
 
@@ -20,29 +28,24 @@ export class PartialCommits {
     private readonly unwrap = (error: unknown): unknown => error,
   ) {}
 
-  /** A savepoint goes with its transaction. So one that is set before a CALL shows whether the call has ended that. */
-  async watch<T>(statement: () => PromiseLike<T>, sql: string | undefined): Promise<T> {
-    const isMarked = sql !== undefined && mayCommitUnseen(sql);
-    if (isMarked) {
-      await this.execute(`SAVEPOINT ${MARK}`);
-      this.countAtFirstMark ??= await countPossibleCommits(this.execute);
-    }
-    let answer: T;
-    try {
-      answer = await statement();
-    } catch (cause) {
-      const error = this.unwrap(cause);
-      const isConflict = mysqlRules.isConflict(error);
-      const isTimeout = isObject(error) && error.errno === LOCK_WAIT_TIMEOUT;
-      if (isConflict || isTimeout) await this.checkRollback({ cause });
-      if (isMarked) await (isConflict ? this.checkCount({ cause }) : this.releaseMark({ cause }));
-      throw cause;
-    }
-    if (isMarked) await this.releaseMark();
-    return answer;
+  /** Runs one of the user's statements. `onFailure` gets the statement's own error, before any check. */
+  watch<T>(
+    statement: () => Promise<T>,
+    sql: string | undefined,
+    onFailure: (error: unknown) => void = ignore,
+  ): Promise<T> {
+    const run = (): Promise<T> =>
+      statement().catch(async (cause: unknown) => {
+        onFailure(cause);
+        const error = this.unwrap(cause);
+        const isTimeout = isObject(error) && error.errno === LOCK_WAIT_TIMEOUT;
+        if (isTimeout || mysqlRules.isConflict(error)) await this.checkRollback({ cause });
+        throw cause;
+      });
+    return sql !== undefined && mayCommitUnseen(sql) ? this.underMark(run) : run();
   }
 
-  /** Call it right after a statement that has rolled back. */
+  /** Throws if the server warns that the last statement's rollback was incomplete. */
   async checkRollback(options?: ErrorOptions): Promise<void> {
     const warnings = await this.execute('SHOW WARNINGS').then(rowsOf, ignore);
     if (!warnings?.some(({ Code }) => Number(Code) === INCOMPLETE_ROLLBACK)) return;
@@ -51,17 +54,50 @@ export class PartialCommits {
     throw (this.error = new CommitUnknownError(`${why} Use InnoDB.`, options));
   }
 
-  /** A conflict rolls the mark back, so only the server's counters can show that nothing had committed by then. */
-  private async checkCount(options: ErrorOptions): Promise<void> {
-    const count = await countPossibleCommits(this.execute);
-    if (count !== this.countAtFirstMark) throw (this.error = earlyCommitError(options));
+  /** Sets a savepoint, the *mark*, before the statement. If the mark is gone afterwards, the transaction has ended. */
+  private async underMark<T>(statement: () => Promise<T>): Promise<T> {
+    await this.execute(`SAVEPOINT ${MARK}`);
+    this.countAtFirstMark ??= await this.countPossibleCommits();
+    let answer: T;
+    try {
+      answer = await statement();
+    } catch (cause) {
+      if (cause === this.error) throw cause;
+      // A conflict rolls the mark back too, so only the server's counters can show that nothing had committed by then.
+      if (!mysqlRules.isConflict(this.unwrap(cause))) await this.releaseMark({ cause });
+      else if ((await this.countPossibleCommits()) !== this.countAtFirstMark) this.failAsCommitted({ cause });
+      throw cause;
+    }
+    await this.releaseMark();
+    return answer;
   }
 
-  private async releaseMark(options?: ErrorOptions): Promise<void> {
-    try {
-      await this.execute(`RELEASE SAVEPOINT ${MARK}`);
-    } catch {
-      throw (this.error = earlyCommitError(options));
-    }
+  private releaseMark(options?: ErrorOptions): Promise<unknown> {
+    return this.execute(`RELEASE SAVEPOINT ${MARK}`).catch(() => this.failAsCommitted(options));
   }
+
+  /** Counts the session's statements that may have committed, also in procedures. It is NaN if the server can't say. */
+  private async countPossibleCommits(): Promise<number> {
+    const sql = `SHOW SESSION STATUS WHERE Variable_name REGEXP '^Com_' AND Variable_name NOT REGEXP '^Com_(${NEVER_COMMIT})'`;
+    const counters = await this.execute(sql).then(rowsOf, ignore);
+    return counters?.length ? counters.reduce((sum, { Value }) => sum + Number(Value), 0) : NaN;
+  }
+
+  private failAsCommitted(options?: ErrorOptions): never {
+    const why = 'A statement ended the transaction by itself, as DDL or COMMIT in a stored procedure does.';
+    throw (this.error = new CommitUnknownError(
+      `${why} What was written before it may have committed.`,
+      options,
+    ));
+  }
+}
+
+/**
+ * Whether `sql` may end the transaction without saying so, as CALL and EXECUTE can. A script may change the rule for
+ * backslashes halfway, so it is read with both rules.
+ */
+function mayCommitUnseen(sql: string): boolean {
+  const found = (escapes: boolean): boolean =>
+    findStatement(sql, mysqlSyntax(escapes), MAY_COMMIT) !== undefined;
+  return found(true) || (sql.includes('\\') && found(false));
 }

@@ -1,88 +1,53 @@
 /**
  * How a pg or mysql2 pool follows the current transaction.
  *
- * A *routed pool* is the user's own pool object. Outside a transaction it behaves as before. Inside one, its queries
- * go to the transaction's *line*, the object that sends statements through the guard on that transaction's connection.
- * Code that asks the pool for a connection becomes a *borrower*: it gets a stand-in that uses the same line.
+ * A *routed pool* is the user's own pool object, with some of its methods replaced. Outside a transaction it behaves
+ * like any pool. A transaction *checks out* one real connection, and its *target* sends statements on that connection,
+ * through the guard. Inside the transaction, the pool's queries go to the target. Code that asks the pool for a
+ * connection there is a *borrower*: it gets a *lent connection*, which looks real but also sends to the target.
  *
  * A *view* is a proxy of the pool, for `db.current()` and for the libraries that a driver builds. A view refuses late
  * work. The pool itself, which other libraries' timers use, runs late work outside once the transaction has committed.
  */
 import { pointAtCaller } from '../../core/stack.js';
+import { ignore, promised } from '../../core/thenable.js';
 import type { Method } from '../../decorators/layer.js';
+import { noteClient } from '../../scope/clients.js';
 import { EMPTY_SCOPE } from '../../scope/scope.js';
 import { currentScope, runInScope, runWithEntry } from '../../scope/storage.js';
 import { contextOfLateCall, currentContext } from '../../transactions/context.js';
-import type { Driver } from '../../transactions/driver.js';
+import type { Driver, Interrupts } from '../../transactions/driver.js';
 import type { TransactionManager } from '../../transactions/manager.js';
 import { Router } from '../../transactions/router.js';
+import { watchRowWaits } from '../../transactions/row-waits.js';
 import { adoptInstance } from '../adopt/adopt.js';
-import { takeoverFor } from '../adopt/takeover.js';
-import { Borrower, controlIn, type Line, type PoolDialect } from './borrower.js';
+import { claimTakeover } from '../adopt/takeover.js';
+import { Borrower, controlIn, type PoolDialect, type PoolTarget } from './borrower.js';
 import { poolRouters } from './drivers.js';
-
-export type Sender<Connection> = Pick<Borrower<Connection>, 'send' | 'at'>;
-
-export interface PoolKind<Connection> extends PoolDialect<Connection> {
-  /** Begins transactions. It needs no plain handle, since the pool is that. */
-  readonly connections: Omit<Driver<Line<Connection>>, 'handle'> & { readonly handle?: unknown };
-  /** Returns the pool, which for mysql2 is the one with callbacks. */
-  readonly pool: () => object;
-}
 
 const ROUTED_METHODS: readonly PropertyKey[] = ['query', 'execute', 'connect', 'getConnection'];
 
-export class PoolRouter<Connection> extends Router<Line<Connection>> {
+/** What routing is for both libraries. A subclass replaces the methods of its library's pool and connections. */
+export abstract class PoolRouter<Connection> extends Router<PoolTarget<Connection>> {
+  /** The routed pool's own method for taking a connection. */
+  private takePlain: (callback: AnyFunction) => unknown = ignore;
   /** Whether the call of the pool that is running at this moment came through a view. */
   private isInView = false;
 
-  constructor(private readonly kind: PoolKind<Connection>) {
-    super(kind.connections as Driver<Line<Connection>>);
-  }
-
-  /** The pool's own query, while `isRouting`. It calls `plain` for late work that is to run outside. */
-  send<T>(
-    inside: (sender: Sender<Connection>) => T | PromiseLike<T>,
-    plain: () => T | PromiseLike<T>,
-  ): Promise<T> {
-    return this.unlessLate(() => inside(this.senderOn(this.current())), plain);
-  }
-
-  /** Like `send`, for code that asks the pool for a connection. */
-  lend<T>(inside: (borrower: Borrower<Connection>) => T, plain: () => T | PromiseLike<T>): Promise<T> {
-    const { isInView } = this;
-    return this.unlessLate(() => inside(new Borrower(this, this.kind, isInView, takeoverFor(this))), plain);
-  }
-
-  senderOn(line: Line<Connection>): Sender<Connection> {
-    return {
-      at: (work) => work(),
-      send: (sql, values, statement) => {
-        try {
-          if (sql !== undefined) this.kind.beforeStatement?.(this, sql, values);
-        } catch (error) {
-          return Promise.reject(error);
-        }
-        return line.send(statement, sql);
-      },
-    };
-  }
-
   /**
-   * For a statement on a connection that the pool has handed out outside every transaction. A library releases that
-   * after its COMMIT or ROLLBACK, whatever the answer, so neither may leave its own transaction open.
+   * @param poolOf Returns the pool that was routed last. For TypeORM it throws until the data source has one.
+   * @param inner Begins transactions. It has no plain handle, since the pool itself serves outside transactions.
    */
-  refuseOlderConnection(sql: string | undefined, rollBack: () => void): void {
-    const context = currentContext(this);
-    if (!context || (context.transaction.root.state === 'committed' && !context.isInJoinedCall)) return;
-    const command = controlIn(sql)?.command;
-    if (command === 'ROLLBACK') return;
-    if (command === 'COMMIT') rollBack();
-    context.transaction.refuseIfEnded();
-    const fix = 'Take one inside the transaction, or use this one inside detached().';
-    throw pointAtCaller(
-      new TypeError(`This connection was taken outside the transaction, so it can't take part in it. ${fix}`),
-    );
+  constructor(
+    protected readonly poolOf: () => object,
+    private readonly dialect: PoolDialect<Connection>,
+    inner: Omit<Driver<PoolTarget<Connection>>, 'handle'>,
+  ) {
+    super(inner as Driver<PoolTarget<Connection>>);
+  }
+
+  override adopt(instance: object, manager?: TransactionManager): void {
+    adoptInstance(this, instance, manager, this.poolOf);
   }
 
   viewOf<Pool extends object>(pool: Pool): Pool {
@@ -105,38 +70,90 @@ export class PoolRouter<Connection> extends Router<Line<Connection>> {
     return view;
   }
 
-  override adopt(instance: object, manager?: TransactionManager): void {
-    adoptInstance(this, instance, manager, this.kind.pool);
+  /** Asks the pool for a real connection, whatever transaction is current. */
+  take(callback: AnyFunction): void {
+    // This throws if there is no pool yet.
+    this.poolOf();
+    this.takePlain(callback);
   }
 
-  private async unlessLate<T>(inside: () => T | PromiseLike<T>, plain: () => T | PromiseLike<T>): Promise<T> {
+  protected register(pool: object, takePlain: (callback: never) => unknown): void {
+    poolRouters().set(pool, this);
+    noteClient(pool);
+    this.takePlain = takePlain as typeof this.takePlain;
+  }
+
+  protected borrow(): Borrower<Connection> {
+    return new Borrower(this, this.dialect, this.isInView, claimTakeover(this));
+  }
+
+  /**
+   * Runs `inside` for a call of the pool while `isRouting`. A late call first waits for its transaction's outcome.
+   * It is then refused, or runs `inside` in the parent of a released savepoint, or runs `outside` after a commit.
+   */
+  protected unlessLate<T>(inside: () => T | Promise<T>, outside: () => T | Promise<T>): Promise<T> {
     const context = currentContext(this);
-    if (!context || context.transaction.isActive || this.isInView) return await inside();
-    const present = await contextOfLateCall(context);
-    return await runWithEntry(this, present, () => (this.isRouting ? inside() : plain()));
+    if (!context || context.transaction.isActive || this.isInView)
+      return promised(inside, undefined) as Promise<T>;
+    return contextOfLateCall(context).then((present) =>
+      runWithEntry(this, present, () => (this.isRouting ? inside() : outside())),
+    );
+  }
+
+  /**
+   * Throws for a statement inside a transaction on a real connection that the pool handed out before. A library
+   * releases such a connection after its COMMIT or ROLLBACK, whatever the answer, so neither may leave the library's
+   * transaction open: a ROLLBACK is let through, and a COMMIT is replaced by `rollBack`.
+   */
+  protected refuseOlderConnection(sql: string | undefined, rollBack: () => void): void {
+    const context = currentContext(this);
+    if (!context || (context.transaction.root.state === 'committed' && !context.isInJoinedCall)) return;
+    const command = controlIn(sql)?.command;
+    if (command === 'ROLLBACK') return;
+    if (command === 'COMMIT') rollBack();
+    context.transaction.refuseIfEnded();
+    const fix = 'Take one inside the transaction, or use this one inside detached().';
+    throw pointAtCaller(
+      new TypeError(`This connection was taken outside the transaction, so it can't take part in it. ${fix}`),
+    );
+  }
+
+  /**
+   * Cancels a statement that runs outside every transaction, if it waits for a row of a transaction that waits for it.
+   * Call the returned function once the statement is answered. After a cancel, that returns a promise of the
+   * `DeadlockError`, which fulfils when the request to cancel can't hit the connection's next statement.
+   */
+  protected watchForDeadlock(interrupts: Interrupts): () => Promise<Error> | undefined {
+    let deadlock: Promise<Error> | undefined;
+    const stop = watchRowWaits(this.manager, interrupts.sessionId, (error) => {
+      const cancelled = Promise.resolve(interrupts.cancel?.()).catch(() => interrupts.destroy());
+      deadlock = cancelled.then(() => error);
+    });
+    return () => {
+      stop?.();
+      return deadlock;
+    };
   }
 }
 
 type AnyFunction = (...args: never[]) => unknown;
 
-/** Binds a callback to the calling code's scope. A socket would run it in the scope in which it was opened. */
+/** Binds a callback to the calling code's scope. A socket would run it in the scope in which the socket was opened. */
 export function inCallersScope<F extends AnyFunction>(callback: F, scope = currentScope()): F {
   return function (this: unknown, ...args: unknown[]): unknown {
     return runInScope(scope, (): unknown => Reflect.apply(callback, this, args));
   } as AnyFunction as F;
 }
 
+/** Wraps a method that may open a socket, so that the socket doesn't keep the scope of that one caller for life. */
 export function withoutContext<F extends AnyFunction>(method: F): F {
   return inCallersScope(method, EMPTY_SCOPE);
 }
 
 /** Returns the library's own method. An inherited one is looked up at each call, since tracers patch prototypes. */
 export function plainMethod(object: object, name: string): Method {
-  const owner = (Object.hasOwn(object, name) ? { ...object } : Object.getPrototypeOf(object)) as Record<
-    string,
-    Method
-  >;
+  const methods: unknown = Object.hasOwn(object, name) ? { ...object } : Object.getPrototypeOf(object);
   return function (...args) {
-    return owner[name].apply(this, args);
+    return (methods as Record<string, Method>)[name].apply(this, args);
   };
 }

@@ -5,10 +5,10 @@ import { currentScope } from '../../scope/storage.js';
 import { currentContext } from '../../transactions/context.js';
 import { postgresqlSyntax } from '../../transactions/defaults.js';
 import { findStatement, tokensOf } from '../../transactions/sql-reader.js';
-import type { SessionLock } from './borrower.js';
+import type { SessionLockCall } from './borrower.js';
 
 const SESSION = /^(LISTEN|UNLISTEN|DISCARD|RESET|SET(?! (?:LOCAL|CONSTRAINTS|TRANSACTION) )) /;
-/** What `SET` has words of its own for. A change of the session's user resets the role too. */
+/** The settings behind special forms such as `SET TIME ZONE`, by first word. `SESSION AUTHORIZATION` resets the role too. */
 const SPECIAL_NAMES: Partial<Record<string, string[]>> = {
   time: ['timezone'],
   schema: ['search_path'],
@@ -22,7 +22,7 @@ export function needsSession(sql: string, values: unknown): string | undefined {
   return setsSession ? 'set_config(…, false)' : findStatement(sql, postgresqlSyntax(false), SESSION);
 }
 
-export function sessionLocks(sql: string, values: unknown): SessionLock[] {
+export function sessionLockCalls(sql: string, values: unknown): SessionLockCall[] {
   if (!/advisory_(un)?lock/i.test(sql)) return [];
   return callsIn(tokensIn(sql), /^pg_(try_)?advisory_(un)?lock(_shared)?$/, values).map(({ name, args }) => ({
     key: args.includes(undefined) ? undefined : args.join(),
@@ -31,33 +31,35 @@ export function sessionLocks(sql: string, values: unknown): SessionLock[] {
 }
 
 /**
- * Call it before each statement. Where a library's own transaction has become a savepoint, a local setting would
- * last until the outermost one ends. So the server keeps the setting's old value in a setting of ours, and puts it
- * back before that savepoint is released.
+ * Makes the local settings in `sql` end with a library's own transaction. Call it before each statement. Where that
+ * transaction has become a savepoint, a local setting would last until the outermost transaction ends. So this sends
+ * a statement that saves the old value in a setting of ours, and adds one that restores it before the savepoint's RELEASE.
  */
 export function confineSettings(router: object, sql: string, values: unknown): void {
   const current = currentContext(router)?.transaction;
   if (!current || !(current.parent ?? current.beforeRelease) || !/set_config|local/i.test(sql)) return;
+  // Each library's transaction around the statement has such a list. The innermost comes first.
   const libraries: string[][] = [];
   for (let each: typeof current | undefined = current; each; each = each.parent) {
     if (each.beforeRelease) libraries.push(each.beforeRelease);
   }
   if (libraries.length === 0) return;
   for (const name of localSettingsIn(sql, values)) {
-    // The level is in the name, since each library transaction restores the value that it found.
+    // The depth is in the name, since each nested transaction must restore the value that it found.
     const level = `${currentScope().units.length}_${libraries.length}`;
     const kept = `'context_decorators.at_${level}_${name.replaceAll('.', '$')}'`;
-    // The '=' tells an empty value from one that isn't kept, as after a rollback to a savepoint of the library's.
+    // A saved value starts with '=', so that an empty value differs from none. A ROLLBACK TO may have undone the saving.
     const keep = `SELECT set_config(${kept}, coalesce(nullif(current_setting(${kept}, true), ''), '=' || coalesce(current_setting('${name}', true), '')), true)`;
     const restore = `SELECT set_config('${name}', substr(kept, 2), true), set_config(${kept}, '', true) FROM current_setting(${kept}, true) AS kept WHERE kept <> ''`;
     if (!libraries[0].includes(restore)) libraries[0].unshift(restore);
-    // If it fails, so does the statement that is queued behind it.
+    // A failure needs no handling here, since it also fails the user's statement, which is queued behind this one.
     current
       .runStatement(async () => await current.connection.execute?.(keep), undefined, undefined)
       .catch(ignore);
   }
 }
 
+/** Returns the names of the settings that `sql` sets locally, and throws if it doesn't show one of them. */
 function localSettingsIn(sql: string, values: unknown): string[] {
   const names = settingCallsIn(sql, values).flatMap(({ name, isLocal }) => (isLocal ? [name] : []));
   const tokens = tokensIn(sql, true);
@@ -83,7 +85,7 @@ function localSettingsIn(sql: string, values: unknown): string[] {
   );
 }
 
-/** A call whose third argument the text doesn't show counts as local. */
+/** Returns each call of `set_config`. It counts as local unless its third argument is known to be false. */
 function settingCallsIn(sql: string, values: unknown): { name: string | undefined; isLocal: boolean }[] {
   if (!/set_config/i.test(sql)) return [];
   return callsIn(tokensIn(sql), /^set_config$/, values).map(({ args: [name, , isLocal = ''] }) => ({
@@ -92,14 +94,14 @@ function settingCallsIn(sql: string, values: unknown): { name: string | undefine
   }));
 }
 
-/** Words are in lower case. */
+/** Returns the tokens of `sql`, in lower case but for strings. */
 function tokensIn(sql: string, skipsOrdinary = false): string[] {
   return Array.from(tokensOf(sql, postgresqlSyntax(false), skipsOrdinary), (token) =>
     token.includes("'") ? token : token.toLowerCase(),
   );
 }
 
-/** Each call of a function, with the text of each argument that is a constant or a parameter. */
+/** Returns each call of a function whose name matches. An argument is absent unless it is a constant or a parameter. */
 function callsIn(
   tokens: readonly string[],
   pattern: RegExp,

@@ -1,3 +1,4 @@
+/** How PostgreSQL behaves, whichever library talks to it. Most of its rules are the defaults. */
 import { DEFAULT_RULES, postgresqlSyntax, refusedByPostgresql } from '../../transactions/defaults.js';
 import { rowsOf } from '../../transactions/driver.js';
 import type { BeginOptions, DatabaseRules, Execute, HasEnded } from '../../transactions/driver.js';
@@ -11,7 +12,6 @@ export const postgresqlRules: DatabaseRules = {
   identify,
 };
 
-/** The statement that begins a transaction. */
 export function postgresqlBegin({ isolation, readOnly }: BeginOptions): string {
   return `BEGIN${isolation ? ` ISOLATION LEVEL ${isolation}` : ''}${readOnly ? ' READ ONLY' : ''}`;
 }
@@ -19,11 +19,11 @@ export function postgresqlBegin({ isolation, readOnly }: BeginOptions): string {
 const WRITE = /^\s*(INSERT|UPDATE|DELETE|MERGE)\b/i;
 const NEEDS_NO_SNAPSHOT = /^\s*($|(SET|RESET|SHOW|LOCK|SAVEPOINT|RELEASE|ROLLBACK|NOTIFY)\b)/;
 const READ = /^[\s(]*(TABLE|(SELECT|WITH|DECLARE)\b.* FROM) /;
-/** The server itself refuses these on a row that has changed since the snapshot. */
+/** These can't act on stale data, since the server refuses them on a row that has changed since the snapshot. */
 const LOCKS_OR_WRITES = / (FOR (KEY )?SHARE|UPDATE|INSERT INTO|DELETE FROM)\b/;
 
 function snapshotUse(sql: string): 'reads' | 'takes' | undefined {
-  // It may hold megabytes of values, which need no reading.
+  // A write may hold megabytes of values, so don't split it into tokens.
   if (WRITE.test(sql)) return 'takes';
   const tokens = Array.from(tokensOf(sql, postgresqlSyntax(false)), (token) =>
     /^(\w+|[;(])$/.test(token) ? token.toUpperCase() : '?',
@@ -34,8 +34,9 @@ function snapshotUse(sql: string): 'reads' | 'takes' | undefined {
 }
 
 /**
- * Behind a pooler, and with Prisma, the server has no session with that number. The statement is then known by its
- * age. The tolerance grows with that, so one that first queued in the pooler is found at a later check.
+ * Behind a pooler, and with Prisma, the server has no session with the number `sessionId`. The query then finds the
+ * statement by its age. The tolerance grows with the age, so a statement that first waited in the pooler is found at
+ * a later check.
  */
 async function isBlocking(execute: Execute, sessionId: number, ageMs: number): Promise<boolean> {
   const answer = await execute(`SELECT 1 AS found WHERE pg_backend_pid() IN (WITH RECURSIVE blocker (pid) AS (
@@ -52,8 +53,9 @@ async function isBlocking(execute: Execute, sessionId: number, ageMs: number): P
 const microsecondsOf = (time: string): string => `(extract(epoch FROM ${time}) * 1000000)::bigint`;
 
 /**
- * A session shows when its transaction began until others can see the writes. The question uses only what compatible
- * servers have too, since a failure would abort the transaction. A session that shows no state counts as unfinished.
+ * Identifies a transaction by its session and its start time, which `pg_stat_activity` shows until others can see its
+ * writes. A session that shows no state counts as unfinished. The first query uses only functions that servers
+ * compatible with PostgreSQL have too, since its failure would abort the transaction.
  */
 async function identify(execute: Execute): Promise<HasEnded> {
   const [{ pid, began }] = rowsOf(

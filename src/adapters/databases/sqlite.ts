@@ -1,3 +1,4 @@
+/** How SQLite behaves, whichever library talks to it. */
 import { DEFAULT_RULES } from '../../transactions/defaults.js';
 import type { DatabaseRules } from '../../transactions/driver.js';
 import { causesOf } from '../../transactions/errors.js';
@@ -10,6 +11,7 @@ export const sqliteRules: DatabaseRules = {
   isCommitRefusal: (error) => hasCodeLike(error, /^SQLITE_(BUSY|CONSTRAINT)/),
   async failureScope(_error, execute) {
     try {
+      // SQLite refuses this exactly while a transaction is open.
       await execute('BEGIN');
     } catch {
       return 'statement';

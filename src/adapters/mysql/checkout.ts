@@ -2,33 +2,39 @@
 import type { Failure } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
 import { rowsOf, type BeginOptions, type Execute, type Isolation } from '../../transactions/driver.js';
-import type { Line } from '../databases/borrower.js';
+import type { PoolTarget } from '../databases/borrower.js';
 import { brokeBeforeCommit, silentConnectionError } from '../databases/drivers.js';
 import { mysqlRules, refusedByMysql } from '../databases/mysql.js';
 import { PartialCommits } from '../databases/partial-commits.js';
-import { cancelStatement, destroyConnection, type CoreConnection, type QueryMethod } from './internals.js';
-import { PLAIN_ROWS, type MysqlAnswer, type MysqlWire, type Rows } from './queries.js';
+import { interruptsOf, type CoreConnection, type QueryMethod } from './internals.js';
+import type { Rows } from './rows.js';
+
+export type MysqlAnswer = [result: unknown, fields: unknown];
 
 /** What the driver knows of one connection of a routed pool. */
 export interface ConnectionState {
-  /** Whether a transaction of ours has it. */
-  isOurs: boolean;
-  /** The session's own isolation, once that is known. */
+  /** Whether a `Checkout` has the connection. */
+  isCheckedOut: boolean;
+  /** The session's default isolation, once that is known. */
   isolation: Isolation | undefined;
 }
 
-export interface MysqlLine extends Line<Checkout> {
+export interface MysqlTarget extends PoolTarget<Checkout> {
   readonly connection: CoreConnection;
 }
 
+/** Our own statements must get plain rows, whatever the pool's options are. */
+export const PLAIN_ROWS = { rowsAsArray: false, nestTables: false };
+
 const STATUS_NO_BACKSLASH_ESCAPES = 512;
-/** What a server answers to a write once a failover has made it a replica. */
+/** The errors of a write to a server that a failover has made a replica. A new connection may reach the primary. */
 const READ_ONLY: readonly unknown[] = [1290, 1792, 1836];
 
-export class Checkout implements MysqlWire {
+export class Checkout {
   /** Why nothing more may be sent. Closing the connection then rolls back. */
   private breakage: Failure | undefined;
   private mustClose = false;
+  /** Whether a backslash in a string is an escape, according to the server's last answer. */
   private backslashEscapes = true;
   /** The result that the server is still sending. */
   private rows: Rows | undefined;
@@ -37,30 +43,29 @@ export class Checkout implements MysqlWire {
     private readonly connection: CoreConnection,
     private readonly state: ConnectionState,
   ) {
-    state.isOurs = true;
+    state.isCheckedOut = true;
     connection.on('error', this.onBreakage);
   }
 
+  /** The driver's `begin`. */
   async transact(
-    run: (line: MysqlLine, execute: Execute) => Promise<void>,
+    run: (target: MysqlTarget, execute: Execute) => Promise<void>,
     options: BeginOptions,
   ): Promise<void> {
-    const { connection, state } = this;
+    const { connection, state, partialCommits } = this;
     const { isolation, readOnly, guard } = options;
+    const interrupts = interruptsOf(connection);
     const destroy = (): void => {
       this.onBreakage(silentConnectionError());
-      destroyConnection(connection);
+      interrupts.destroy();
     };
-    const line: MysqlLine = {
+    const target: MysqlTarget = {
       connection,
-      send: (statement, sql) => guard(() => this.watched(statement, sql), sql),
+      send: (statement, sql) =>
+        guard(() => partialCommits.watch(() => statement(this), sql, this.onFailedStatement), sql),
     };
     try {
-      options.onConnect?.({
-        cancel: () => cancelStatement(connection),
-        destroy,
-        sessionId: connection.threadId,
-      });
+      options.onConnect?.({ ...interrupts, destroy });
       if (isolation) await this.control(`SET TRANSACTION ISOLATION LEVEL ${isolation}`);
       const defaultIsolation = isolation ?? (state.isolation ??= await this.askIsolation());
       const refusedStatement = (sql: string): string | undefined =>
@@ -68,21 +73,21 @@ export class Checkout implements MysqlWire {
       options.setRules?.({ ...mysqlRules, defaultIsolation, refusedStatement });
       await this.control(readOnly ? 'START TRANSACTION READ ONLY' : 'START TRANSACTION');
       try {
-        await run(line, this.execute);
+        await run(target, this.execute);
       } catch (error) {
-        if (!this.breakage && !this.partialCommits.error) await this.control('ROLLBACK');
-        throw this.partialCommits.error ?? error;
+        if (!this.breakage && !partialCommits.error) await this.control('ROLLBACK');
+        throw partialCommits.error ?? error;
       }
       if (this.rows) await this.rows.readToEnd();
       if (this.breakage) throw brokeBeforeCommit(this.breakage);
       await this.control('COMMIT');
     } finally {
-      if (line.locks?.length) this.mustClose = true;
+      if (target.locks?.length) this.mustClose = true;
       this.release();
     }
   }
 
-  /** It uses mysql2's callbacks, since its promises take a stack trace for each statement. */
+  /** Sends a statement. It uses mysql2's callbacks, since mysql2's promises take a stack trace for each statement. */
   send(method: QueryMethod, query: unknown, values?: unknown): Promise<MysqlAnswer> {
     if (this.rows) return this.rows.readToEnd().then(() => this.send(method, query, values));
     return new Promise((resolve, reject) => {
@@ -100,7 +105,7 @@ export class Checkout implements MysqlWire {
 
   /**
    * Sends a statement whose rows are read one by one. It fulfils when they end or their reader pauses, so that other
-   * statements get their turn. A failure after that reaches no guard, so it breaks the transaction here.
+   * statements get their turn. The guard can't see a failure that comes after a pause, so that counts as a breakage.
    */
   async stream(method: QueryMethod, query: unknown, values: unknown, rows: Rows): Promise<void> {
     await this.rows?.readToEnd();
@@ -116,24 +121,31 @@ export class Checkout implements MysqlWire {
   release(): void {
     if (this.breakage || this.partialCommits.error || this.mustClose) return this.connection.destroy();
     if (this.rows) return void this.rows.ended.then(() => this.release());
-    this.state.isOurs = false;
+    this.state.isCheckedOut = false;
     this.connection.off('error', this.onBreakage);
     this.connection.release();
   }
 
   private readonly onBreakage = (error: unknown): void => void (this.breakage ??= { error });
 
-  private readonly execute = async (sql: string): Promise<MysqlAnswer> => {
-    const answer = await this.send('query', { sql, ...PLAIN_ROWS });
-    const hasWarning =
-      sql.startsWith('ROLLBACK') && (answer[0] as { warningStatus: number }).warningStatus > 0;
-    if (hasWarning) await this.partialCommits.checkRollback();
-    return answer;
+  private readonly onFailedStatement = (error: unknown): void => {
+    this.mustClose ||= isObject(error) && READ_ONLY.includes(error.errno);
+    withCallersStack(error);
+  };
+
+  private readonly execute = (sql: string): Promise<MysqlAnswer> => {
+    const sent = this.send('query', { sql, ...PLAIN_ROWS });
+    if (!sql.startsWith('ROLLBACK')) return sent;
+    return sent.then(async (answer) => {
+      if ((answer[0] as { warningStatus: number }).warningStatus > 0)
+        await this.partialCommits.checkRollback();
+      return answer;
+    });
   };
 
   private readonly partialCommits: PartialCommits = new PartialCommits(this.execute);
 
-  /** After a failed BEGIN, COMMIT or ROLLBACK, nobody knows what the connection's next user would find. */
+  /** Sends BEGIN, COMMIT or ROLLBACK. If that fails the connection is closed, since its transaction may be open. */
   private control(sql: string): Promise<unknown> {
     return this.execute(sql).catch((error: unknown) => {
       this.onBreakage(error);
@@ -146,15 +158,6 @@ export class Checkout implements MysqlWire {
     const sql = "SHOW VARIABLES WHERE Variable_name IN ('transaction_isolation', 'tx_isolation')";
     const level: unknown = rowsOf(await this.execute(sql)).at(0)?.Value ?? mysqlRules.defaultIsolation;
     return String(level).toLowerCase().replace('-', ' ') as Isolation;
-  }
-
-  private watched<T>(statement: (on: Checkout) => PromiseLike<T>, sql: string | undefined): Promise<T> {
-    return this.partialCommits
-      .watch(() => statement(this), sql)
-      .catch((error: unknown) => {
-        this.mustClose ||= isObject(error) && READ_ONLY.includes(error.errno);
-        throw withCallersStack(error);
-      });
   }
 }
 

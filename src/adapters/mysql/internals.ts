@@ -2,15 +2,19 @@
 import type { EventEmitter } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import { ignore } from '../../core/thenable.js';
-import { checkMembers, silentConnectionError } from '../databases/drivers.js';
+import type { Interrupts } from '../../transactions/driver.js';
+import {
+  CANCEL_LIMIT_MS,
+  checkMembers,
+  silentConnectionError,
+  unansweredCancelError,
+} from '../databases/drivers.js';
 import { withoutContext } from '../databases/pools.js';
-
-const CANCEL_LIMIT_MS = 10_000;
 
 export type QueryMethod = 'query' | 'execute';
 export type MysqlCallback = (error: unknown, ...results: unknown[]) => void;
 
-/** What `query` and `execute` return. Without a callback, which it keeps as `onResult`, it emits its rows. */
+/** What `query` and `execute` return. It keeps its callback as `onResult`. If it has none, it emits its rows. */
 export interface MysqlCommand extends EventEmitter {
   readonly sql?: string;
   onResult?: MysqlCallback;
@@ -21,7 +25,7 @@ export interface CoreConnection
   readonly threadId: number;
   readonly config: object;
   readonly stream: Socket;
-  /** Every command passes through it, also that of a prepared statement. */
+  /** Every command passes through this method, also the command of a prepared statement. */
   addCommand: (command: MysqlCommand) => MysqlCommand;
   pause(): void;
   resume(): void;
@@ -49,18 +53,30 @@ export function checkConnection({ addCommand, stream }: Record<'addCommand' | 's
   checkMembers('mysqlDriver', 'mysql2', { addCommand, stream });
 }
 
+export function sqlOf(query: unknown): string {
+  return typeof query === 'string' ? query : (query as { sql: string }).sql;
+}
+
 /** Returns the arguments of `query` that a command of mysql2's `createQuery` stands for. */
 export function argumentsOf(command: MysqlCommand): unknown[] {
   return [(command as { _queryOptions?: object })._queryOptions, command.onResult];
 }
 
-/** Cancels the running statement of a pooled connection. It logs in anew, since the pool may have no room. */
-export function cancelStatement(pooled: CoreConnection): Promise<void> {
+export function interruptsOf(connection: CoreConnection): Interrupts {
+  return {
+    cancel: () => cancelStatement(connection),
+    destroy: () => destroyConnection(connection),
+    sessionId: connection.threadId,
+  };
+}
+
+/** Cancels the running statement of a pooled connection. It opens another for that, since the pool may have no room. */
+function cancelStatement(pooled: CoreConnection): Promise<void> {
   // The class of a pooled connection extends that of a plain one.
   const Connection = Object.getPrototypeOf(pooled.constructor) as new (options: object) => CoreConnection;
   const config = Object.create(pooled.config) as { pool?: unknown; stream?: unknown };
   config.pool = undefined;
-  // A name may stand for several servers, and on another one this id is someone else's.
+  // A host name may stand for several servers, and on another server this thread's id is someone else's.
   const { remoteAddress, remotePort } = pooled.stream;
   if (!config.stream && remoteAddress && remotePort) config.stream = () => connect(remotePort, remoteAddress);
 
@@ -72,13 +88,12 @@ export function cancelStatement(pooled: CoreConnection): Promise<void> {
       destroyConnection(killer);
       reject(error);
     };
-    const giveUp = (): void => finish(new Error('The request to cancel got no answer.'));
-    const timer = setTimeout(giveUp, CANCEL_LIMIT_MS).unref();
+    const timer = setTimeout(() => finish(unansweredCancelError()), CANCEL_LIMIT_MS).unref();
     killer.on('error', finish).query(`KILL QUERY ${pooled.threadId}`, finish);
   });
 }
 
 /** mysql2's own `destroy` waits for the server to close the socket, and never settles a running statement. */
-export function destroyConnection(connection: CoreConnection): void {
+function destroyConnection(connection: CoreConnection): void {
   connection.stream.destroy(silentConnectionError());
 }

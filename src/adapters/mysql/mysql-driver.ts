@@ -3,8 +3,7 @@ import type { Pool } from 'mysql2/promise';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
-import type { QueryMethod } from './internals.js';
-import { sqlOf } from './queries.js';
+import { sqlOf, type QueryMethod } from './internals.js';
 import { mysqlRouter } from './routed-pool.js';
 
 /**
@@ -35,8 +34,8 @@ export function isMysqlPool(pool: unknown): pool is Pool | CallbackPool {
 }
 
 /**
- * The view of a pool, with promises. Inside a transaction it passes mysql2's own promises by. Those take a stack trace
- * for each statement, and older versions replace each error with a plain copy.
+ * Returns a view of the pool, with promises. Inside a transaction it bypasses mysql2's own promise wrapper, which takes
+ * a stack trace for each statement, and in older versions replaces each error with a plain copy.
  */
 export function promiseViewOf(given: Pool | CallbackPool): Pool {
   const pool = 'promise' in given ? given.promise() : given;

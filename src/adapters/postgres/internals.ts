@@ -5,12 +5,12 @@ import { connect as connectTls, type ConnectionOptions } from 'node:tls';
 import type { CustomTypesConfig, Pool, PoolClient } from 'pg';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
-import { checkMembers } from '../databases/drivers.js';
+import type { Interrupts } from '../../transactions/driver.js';
+import { CANCEL_LIMIT_MS, checkMembers, unansweredCancelError } from '../databases/drivers.js';
 import { withoutContext } from '../databases/pools.js';
 
 const CANCEL_REQUEST = 80877102;
 const TLS_REQUEST = 80877103;
-const CANCEL_LIMIT_MS = 10_000;
 
 interface PoolInternals {
   readonly Client: new () => PoolClient;
@@ -55,7 +55,7 @@ export interface PgCursor extends EventEmitter {
   readonly _conf: { readonly rowMode?: string; readonly types?: CustomTypesConfig };
 }
 
-/** Through these a submittable runs its user's callbacks and listeners. */
+/** The methods from which a submittable calls its user's callbacks and listeners. */
 export const SUBMITTABLE_METHODS = ['emit', 'handleError', 'handlePortalSuspended', 'handleReadyForQuery'];
 
 /** Returns the cursor that `submittable` is, or that it reads from as pg-query-stream does. */
@@ -72,13 +72,9 @@ export function socketOf(client: object): Socket | undefined {
   return (client as ClientInternals).connection?.stream;
 }
 
-export function sessionIdOf(client: object): number {
-  return (client as ClientInternals).processID ?? 0;
-}
-
 /**
- * Makes the pool open and hand out connections in no context, since a socket keeps for life the one in which it was
- * opened. Calls `onClient` with each client that the pool has, and with each later one before that has connected.
+ * Calls `onClient` with each client that the pool has, and with each later one before it has connected. It also makes
+ * the pool open and hand out connections in the empty scope, since a socket keeps for life the scope that opened it.
  */
 export function watchClients(pool: Pool, onClient: (client: PoolClient) => void): void {
   const internals = pool as unknown as PoolInternals;
@@ -93,47 +89,50 @@ export function watchClients(pool: Pool, onClient: (client: PoolClient) => void)
   });
 }
 
-/** Calls `listener` whenever the server reports `standard_conforming_strings`, as it does at the start too. */
+/** Calls `listener` whenever the server reports `standard_conforming_strings`, which it also does on connecting. */
 export function onStringMode(client: object, listener: (value: string) => void): void {
   (client as ClientInternals).connection?.on('parameterStatus', (status: Record<string, string>) => {
     if (status.parameterName === 'standard_conforming_strings') listener(status.parameterValue);
   });
 }
 
-/**
- * Returns the function that cancels the running statement of a client, if that client allows it. The request goes
- * over a socket of its own, so it needs no login and no room in the pool.
- */
-export function cancellerOf(client: object): (() => Promise<void>) | undefined {
-  const { host, port, ssl, sslNegotiation, processID, secretKey } = client as ClientInternals;
-  if (typeof processID !== 'number' || typeof secretKey !== 'number') return undefined;
-  return () =>
-    new Promise((resolve, reject) => {
-      // A name may stand for several servers, so the address is the one that the client reached.
-      const { remotePort = port, remoteAddress = host } = socketOf(client) ?? {};
-      const socket = host.startsWith('/')
-        ? connect(`${host}/.s.PGSQL.${port}`)
-        : connect(remotePort, remoteAddress);
-      socket.setTimeout(CANCEL_LIMIT_MS, () =>
-        socket.destroy(new Error('The request to cancel got no answer.')),
-      );
-      // The server closes the socket once it has signalled the backend.
-      socket.on('error', reject).on('close', () => resolve());
-      const request = messageOf(CANCEL_REQUEST, processID, secretKey);
-      if (!ssl) return void socket.resume().write(request);
+/** The native client can't be interrupted. */
+export function interruptsOf(client: object): Interrupts {
+  const { processID, secretKey } = client as ClientInternals;
+  const canCancel = typeof processID === 'number' && typeof secretKey === 'number';
+  return {
+    cancel: canCancel ? () => sendCancel(client, messageOf(CANCEL_REQUEST, processID, secretKey)) : undefined,
+    destroy: () => socketOf(client)?.destroy(),
+    sessionId: processID ?? 0,
+  };
+}
 
-      const sendOverTls = (ALPNProtocols?: string[]): void => {
-        // pg hides the private key from a spread.
-        const given = ssl === true ? {} : { ...ssl, key: ssl.key };
-        const servername = isIP(host) ? undefined : host;
-        connectTls({ host, servername, ALPNProtocols, ...given, socket })
-          .on('error', reject)
-          .resume()
-          .write(request);
-      };
-      if (sslNegotiation === 'direct') socket.once('connect', () => sendOverTls(['postgresql']));
-      else socket.once('data', () => sendOverTls()).write(messageOf(TLS_REQUEST));
-    });
+/** The request goes over a socket of its own, so it needs no login and no room in the pool. */
+function sendCancel(client: object, request: Buffer): Promise<void> {
+  const { host, port, ssl, sslNegotiation } = client as ClientInternals;
+  return new Promise((resolve, reject) => {
+    // A host name may stand for several servers, so use the address that the client reached.
+    const { remotePort = port, remoteAddress = host } = socketOf(client) ?? {};
+    const socket = host.startsWith('/')
+      ? connect(`${host}/.s.PGSQL.${port}`)
+      : connect(remotePort, remoteAddress);
+    socket.setTimeout(CANCEL_LIMIT_MS, () => socket.destroy(unansweredCancelError()));
+    // The server closes the socket once it has signalled the backend.
+    socket.on('error', reject).on('close', () => resolve());
+    if (!ssl) return void socket.resume().write(request);
+
+    const sendOverTls = (ALPNProtocols?: string[]): void => {
+      // pg makes the private key non-enumerable, so a spread would lose it.
+      const given = ssl === true ? {} : { ...ssl, key: ssl.key };
+      const servername = isIP(host) ? undefined : host;
+      connectTls({ host, servername, ALPNProtocols, ...given, socket })
+        .on('error', reject)
+        .resume()
+        .write(request);
+    };
+    if (sslNegotiation === 'direct') socket.once('connect', () => sendOverTls(['postgresql']));
+    else socket.once('data', () => sendOverTls()).write(messageOf(TLS_REQUEST));
+  });
 }
 
 function messageOf(...words: number[]): Buffer {

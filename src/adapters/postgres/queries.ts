@@ -1,10 +1,15 @@
-/** pg's `query` inside a transaction, in each of its forms: promises, callbacks, cursors, streams and COPY. */
+/**
+ * pg's `query` inside a transaction, in each of its forms. Besides SQL or a query config, it takes a *submittable*:
+ * an object that writes the protocol's messages itself, such as a cursor, a query stream or a COPY.
+ */
 import type { Duplex } from 'node:stream';
 import type { PoolClient, QueryConfig, QueryResult } from 'pg';
 import { ignore, isObject } from '../../core/thenable.js';
 import type { Connection } from '../../transactions/connection.js';
 import { currentContext } from '../../transactions/context.js';
-import { inCallersScope, type Sender } from '../databases/pools.js';
+import type { Transaction } from '../../transactions/transaction.js';
+import { Borrower, type Sender } from '../databases/borrower.js';
+import { inCallersScope } from '../databases/pools.js';
 import {
   cursorOf,
   socketOf,
@@ -27,7 +32,7 @@ export function callbackIn([, values, callback]: unknown[]): PgCallback | undefi
   return (callback ?? (typeof values === 'function' ? values : undefined)) as PgCallback | undefined;
 }
 
-/** Returns `answer`, or passes it to `callback`. What that throws is then an uncaught exception, as with pg. */
+/** Returns `answer`, or passes it to `callback`. If the callback throws, that is an uncaught exception, as with pg. */
 export function deliver<T>(answer: Promise<T>, callback: PgCallback | undefined): Promise<T> | undefined {
   if (!callback) return answer;
   answer.then(
@@ -47,7 +52,7 @@ export function textOf(query: unknown): string | undefined {
   return typeof query === 'string' ? query : (query as PgQuery | undefined)?.text;
 }
 
-/** The arguments of a `query`, so that it answers with a promise. */
+/** Removes the callback from the arguments of `query`, so that pg returns a promise. */
 export function withoutCallback([query, values]: unknown[]): [PgQuery, unknown[] | undefined] {
   const config = query as PgQuery;
   return [
@@ -61,10 +66,10 @@ export function withoutCallback([query, values]: unknown[]): [PgQuery, unknown[]
 /** Sends SQL or a query config, and ignores any callback. */
 export function sendQuery(sender: Sender<PoolClient>, args: unknown[]): Promise<QueryResult> {
   const [query, values] = withoutCallback(args);
-  return sender.send(textOf(query), values ?? query.values, (client) => client.query(query, values));
+  return sender.send((client) => client.query(query, values), textOf(query), values ?? query.values);
 }
 
-/** A client's `query`. */
+/** Does what a client's `query` does with `args`, but sends the statement through `sender`. */
 export function queryThrough(router: object, sender: Sender<PoolClient>, args: unknown[]): unknown {
   const [query] = args;
   const callback = callbackIn(args);
@@ -82,7 +87,12 @@ export function queryThrough(router: object, sender: Sender<PoolClient>, args: u
   return query;
 }
 
-/** A COPY or a `Query` has the connection until the server has answered it. */
+/** Returns the transaction that a statement of the calling code would run in. */
+function transactionOf(router: object, sender: Sender<PoolClient>): Transaction | undefined {
+  return sender instanceof Borrower ? sender.transaction : currentContext(router)?.transaction;
+}
+
+/** Sends a COPY or a `Query` as one statement, which has the connection until the server has answered it. */
 function sendWhole(router: object, sender: Sender<PoolClient>, query: Submittable): void {
   let isSent = false;
   let watchdog: ReturnType<typeof setInterval> | undefined;
@@ -93,16 +103,20 @@ function sendWhole(router: object, sender: Sender<PoolClient>, query: Submittabl
       query.handleReadyForQuery = (wire) => (resolve(), onReady(wire));
       client.query(query as never);
       isSent = true;
-      const connection = sender.at(() => currentContext(router)?.transaction.connection);
+      const connection = transactionOf(router, sender)?.connection;
       if (connection && 'pipe' in query) watchdog = failIfStalled(query as never, client, connection);
     });
   sender
-    .send(query.text, query.values, run)
+    .send(run, query.text, query.values)
     .finally(() => clearInterval(watchdog))
+    // pg reports the failure of a statement that it got. One that was refused must be told here.
     .catch((error: unknown) => isSent || process.nextTick(() => query.handleError(error)));
 }
 
-/** The other end of a COPY's stream may be waiting for a statement that is queued behind the COPY. */
+/**
+ * Closes the connection if a COPY makes no progress between two checks while statements are queued behind it. The
+ * code at the other end of its stream may be waiting for one of them, which would hang for ever.
+ */
 function failIfStalled(
   copy: Duplex,
   client: PoolClient,
@@ -124,8 +138,9 @@ function failIfStalled(
 }
 
 /**
- * A cursor keeps its client until it is closed. Here it is a portal, which lasts as long as the transaction does, and
- * each read is a FETCH. So other statements can run between two reads.
+ * Replaces a cursor's `read` and `close`, since pg-cursor would keep the connection to itself until it is closed. Here
+ * the cursor is a named portal, which lasts as long as the transaction does, and each read is a FETCH. So other
+ * statements can run between two reads.
  */
 function readInSteps(router: object, sender: Sender<PoolClient>, cursor: PgCursor): void {
   const portal = `context_decorators_${++lastPortal}`;
@@ -134,43 +149,39 @@ function readInSteps(router: object, sender: Sender<PoolClient>, cursor: PgCurso
     values,
     _conf: { rowMode, types },
   } = cursor;
-  const isOpenHere = (): boolean => currentContext(router)?.transaction.isActive !== false;
   let isDone = false;
-  const opened = sender.send(text, values, (client) =>
-    exchange(client, (wire) => (wire.parse({ text }), wire.bind({ portal, values }))),
-  );
+  const openPortal = (wire: PgWire): void => (wire.parse({ text }), wire.bind({ portal, values }));
+  const opened = sender.send((client) => exchange(client, openPortal), text, values);
   const fail = (error: unknown): void => {
     if (!isDone && cursor.listenerCount('error') > 0) cursor.emit('error', error);
     isDone = true;
   };
   opened.catch(fail);
 
-  // Unlike CLOSE, the protocol's message is no error after a savepoint's rollback has closed the portal.
   const close = async (): Promise<void> => {
     const wasDone = isDone;
     isDone = true;
-    if (wasDone || !sender.at(isOpenHere)) return;
+    if (wasDone || transactionOf(router, sender)?.isActive === false) return;
+    // A savepoint's rollback may have closed the portal. SQL's CLOSE would then fail, but the protocol's message doesn't.
     const closePortal = (wire: PgWire): void => wire.close({ type: 'P', name: portal });
-    await sender.send(undefined, undefined, (client) => exchange(client, closePortal)).catch(ignore);
+    await sender.send((client) => exchange(client, closePortal)).catch(ignore);
   };
   const read = async (count: number): Promise<QueryResult> => {
     await opened;
     if (isDone) return { command: 'FETCH', rowCount: 0, oid: 0, fields: [], rows: [] };
     const fetch = { text: `FETCH ${Math.trunc(count) || 'ALL'} FROM ${portal}`, rowMode, types };
-    const result = await sender.send(undefined, undefined, (client) => client.query(fetch));
+    const result = await sender.send((client) => client.query(fetch));
     for (const row of result.rows) cursor.emit('row', row, result);
     if (result.rows.length !== count) await close().then(() => cursor.emit('end', result));
     return result;
   };
-  // A stream reads ahead, and may do so from a savepoint of its consumer's that has ended since.
-  const inOwnScope = inCallersScope((step: () => void) => step());
+  const readInOpenersScope = inCallersScope(read);
   Object.assign(cursor, {
     close: (callback?: PgCallback) => deliver(close(), callback),
     read(count: number, callback?: (error: unknown, rows?: unknown[], result?: QueryResult) => void) {
-      const answer = new Promise<QueryResult>((resolve) => {
-        if (isOpenHere()) resolve(read(count));
-        else inOwnScope(() => resolve(read(count)));
-      });
+      // A stream reads ahead, and may do so from a savepoint of its consumer's that has ended since.
+      const isLate = currentContext(router)?.transaction.isActive === false;
+      const answer = isLate ? readInOpenersScope(count) : read(count);
       answer.catch(fail);
       if (!callback) return answer.then(({ rows }) => rows as unknown[]);
       return deliver(answer, (error, result?: QueryResult) => callback(error, result?.rows, result));

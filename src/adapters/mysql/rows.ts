@@ -1,67 +1,22 @@
-/** mysql2's `query` and `execute` inside a transaction, with a callback or as a stream of rows. */
 import { EventEmitter } from 'node:events';
 import { Readable, type ReadableOptions } from 'node:stream';
 import type { Failure } from '../../core/protocol.js';
 import { ignore, READY } from '../../core/thenable.js';
 import { inCallersScope } from '../databases/pools.js';
-import {
-  argumentsOf,
-  type CoreConnection,
-  type MysqlCallback,
-  type MysqlCommand,
-  type QueryMethod,
-} from './internals.js';
-
-export type MysqlAnswer = [result: unknown, fields: unknown];
-
-/** Our own statements must get plain rows, whatever the pool's options are. */
-export const PLAIN_ROWS = { rowsAsArray: false, nestTables: false };
-
-/** What sends the statements. */
-export interface MysqlWire {
-  send(method: QueryMethod, query: unknown, values?: unknown): Promise<MysqlAnswer>;
-  stream(method: QueryMethod, query: unknown, values: unknown, rows: Rows): Promise<void>;
-}
-
-type SendStatement = (
-  sql: string,
-  values: unknown,
-  statement: (wire: MysqlWire) => Promise<unknown>,
-) => Promise<unknown>;
-
-export function sqlOf(query: unknown): string {
-  return typeof query === 'string' ? query : (query as { sql: string }).sql;
-}
-
-/** Takes the arguments of `query` or `execute`, and returns what that would. */
-export function request(method: QueryMethod, args: unknown[], send: SendStatement): EventEmitter {
-  const made = args[0] instanceof EventEmitter ? (args[0] as MysqlCommand) : undefined;
-  const [query, given, last] = made ? argumentsOf(made) : args;
-  const [values, done] = (typeof given === 'function' ? [undefined, given] : [given, last]) as [
-    unknown,
-    MysqlCallback?,
-  ];
-  const rows = new Rows(made);
-  const statement = (wire: MysqlWire): Promise<unknown> =>
-    done ? wire.send(method, query, values) : wire.stream(method, query, values, rows);
-  // In a tick of its own, what a callback or listener throws is an uncaught exception, as with mysql2.
-  send(sqlOf(query), values ?? (query as { values?: unknown }).values, statement).then(
-    (answer) => done && process.nextTick(done, null, ...(answer as MysqlAnswer)),
-    (error: unknown) => process.nextTick(done ?? rows.fail, error),
-  );
-  return made ?? rows;
-}
+import type { CoreConnection, MysqlCommand } from './internals.js';
 
 /**
- * What `query` and `execute` return inside a transaction, in place of mysql2's own command. A server sends a result
- * whole, before it takes another statement. So a slow reader holds the server back only until the transaction needs
- * its connection, and then the remaining rows wait in memory.
+ * What `query` and `execute` return inside a transaction, in place of mysql2's own command, which can't be made until
+ * the statement has its turn. A server sends all of a result before it takes another statement. So a slow reader may
+ * pause the connection only until the transaction needs it again, and then the remaining rows wait in memory.
  */
 export class Rows extends EventEmitter {
-  /** The connection, for as long as the reader may hold it back. */
+  /** The connection, for as long as the reader may pause it. */
   private source: CoreConnection | undefined;
+  /** Fulfils when the server has sent the whole result, or has failed to. */
   ended: Promise<void> = READY;
   private onPause: () => void = ignore;
+  /** Emits an event in the scope of the code that sent the statement. */
   private readonly announce: (name: string, ...args: unknown[]) => unknown;
 
   /** @param made A command that the caller has made with `createQuery`, and listens to. */
@@ -71,9 +26,9 @@ export class Rows extends EventEmitter {
   }
 
   /**
-   * Passes on the events of the real command. It settles when that ends, or at the first pause.
+   * Passes on the events of the real command. The promise settles when the command ends or the reader first pauses.
    *
-   * @param onEnd Gets a failure that came after that pause.
+   * @param onEnd Called when the command ends, with any failure that came too late for the promise.
    */
   follow(
     command: MysqlCommand,
@@ -119,6 +74,7 @@ export class Rows extends EventEmitter {
     this.source?.resume();
   }
 
+  /** Lets the rest of the result arrive, whether or not the reader has paused. */
   readToEnd(): Promise<void> {
     const { source } = this;
     this.source = undefined;
