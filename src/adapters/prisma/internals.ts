@@ -1,16 +1,20 @@
 /**
- * Every member of Prisma that the driver uses and Prisma doesn't publish. A query extension would not do: it sees
- * neither the client that it was made from, nor what later extensions do, and can't move a query into a transaction.
+ * Every member of Prisma that the driver uses and Prisma doesn't publish. The published way, a query extension, is not
+ * enough: it misses the queries of the base client and of later extensions, and can't move a query into a transaction.
  */
 import type { Pool } from 'pg';
 import { expected } from '../../core/misuse.js';
 import { checkChoice } from '../../core/options.js';
 import { ignore, isObject } from '../../core/thenable.js';
+import { EMPTY_SCOPE } from '../../scope/scope.js';
+import { runInScope } from '../../scope/storage.js';
 import type { Isolation } from '../../transactions/driver.js';
 import { checkMembers } from '../databases/drivers.js';
 import { withoutContext } from '../databases/pools.js';
 
-/** Prisma's ticket for an interactive transaction, or for a place in `$transaction([…])`. */
+export type DatabaseName = 'postgresql' | 'mysql' | 'sqlite';
+
+/** Names a request's interactive transaction (`itx`), or its place in `$transaction([…])` (`batch`). */
 export interface Ticket {
   readonly kind: 'itx' | 'batch';
   readonly id: string | number;
@@ -67,14 +71,14 @@ interface Engine {
 
 interface EngineAnswer {
   readonly queryRaw?: { readonly columns: string[]; readonly rows: unknown[][] };
-  /** The Rust engine wraps it once more. */
+  /** The Rust engine wraps its answer once more. */
   readonly data?: EngineAnswer;
 }
 
 export interface PrismaInternals {
   $queryRawUnsafe(sql: string, ...values: unknown[]): Promise<unknown[]>;
   $executeRawUnsafe(sql: string, ...values: unknown[]): Promise<number>;
-  /** The prototype of every extended client, so what is set on it holds for them all. */
+  /** The base client. It is the prototype of every extended client, so what is set on it holds for them all. */
   readonly _originalClient: PrismaInternals;
   readonly _activeProvider: string;
   readonly _engine: Engine;
@@ -91,7 +95,7 @@ export interface PrismaInternals {
   readonly _requestHandler: {
     request: SendRequest;
     handleAndLogRequestError: (failure: { error: unknown }) => never;
-    /** It holds back each request for which `batchBy` returns a key, until the end of the tick. */
+    /** The loader holds back each request for which `batchBy` returns a key, until the end of the tick. */
     readonly dataloader: { readonly options: { batchBy: (request: PrismaRequest) => string | undefined } };
   };
   _createPrismaPromise: (send: unknown, spec: unknown) => PrismaPromise;
@@ -111,29 +115,34 @@ const MEMBERS = `_request _createPrismaPromise _createItxClient _transactionWith
   _engine.transaction _engine.request _engineConfig.transactionOptions _runtimeDataModel.models _tracingHelper
   _requestHandler.handleAndLogRequestError _requestHandler.dataloader.options.batchBy`;
 
-/** Returns the client that `client` was extended from. */
+/** Checks `client`, and returns the base client that it was extended from. */
 export function internalsOf(client: unknown): PrismaInternals {
   if (!isObject(client) || typeof client.$extends !== 'function' || !isObject(client._originalClient)) {
     const kind = "a PrismaClient of Prisma 6 or 7 (not a transaction's client, nor a mock)";
     throw expected('prismaDriver', kind, client);
   }
+  const base: unknown = client._originalClient;
   const find = (path: string): unknown =>
-    path.split('.').reduce((found, name) => isObject(found) && found[name], client._originalClient);
-  const adapter = (client._originalClient as unknown as Partial<PrismaInternals>)._engineConfig?.adapter;
+    path.split('.').reduce((found, name) => isObject(found) && found[name], base);
+  const adapter = find('_engineConfig.adapter') as AdapterFactory | undefined;
   checkMembers('prismaDriver', 'Prisma', {
     ...Object.fromEntries(MEMBERS.split(/\s+/).map((path) => [path, find(path)])),
     '_engine.name': /^(Client|Library|Binary|DataProxy|Accelerate)Engine$/.test(String(find('_engine.name'))),
     externalPool: adapter?.adapterName !== '@prisma/adapter-pg' || 'externalPool' in adapter,
   });
-  return client._originalClient as unknown as PrismaInternals;
+  return base as PrismaInternals;
 }
 
-/** The Rust engine of Prisma 6 calls its adapter in no caller's async context. */
+export function databaseOf({ _activeProvider: provider }: PrismaInternals): DatabaseName {
+  return (provider === 'postgres' ? 'postgresql' : provider) as DatabaseName;
+}
+
+/** Whether it has the Rust engine of Prisma 6, which calls its adapter outside the async context of the query. */
 export function isRust(client: PrismaInternals): boolean {
   return client._engine.name !== 'ClientEngine';
 }
 
-/** Returns what a client shows of the database, role and schema that it is for. Only some adapters show any. */
+/** Returns the settings that name the client's database, role and schema. Some adapters hide theirs. */
 export function settingsOf({
   _engineConfig: { adapter, overrideDatasources, accelerateUrl },
 }: PrismaInternals): unknown {
@@ -148,7 +157,7 @@ const LEVELS = {
   Serializable: 'serializable',
 } as const;
 
-/** Returns the level that `options` ask for, by default those of the client. */
+/** Returns the isolation that `options` ask for. Without `options`, it returns the client's default. */
 export function isolationOf(
   client: PrismaInternals,
   options = client._engineConfig.transactionOptions,
@@ -185,13 +194,39 @@ export async function executeOn(
   return rows.map((row) => Object.fromEntries(columns.map((name, index) => [name, row[index]])));
 }
 
-export function headersOf(client: PrismaInternals): object {
+/** The longest delay of a timer. Prisma has no way to turn its limits off. */
+const NO_LIMITS = { maxWait: 2 ** 31 - 1, timeout: 2 ** 31 - 1 };
+
+/** Begins an interactive transaction. That may open a connection, which must not keep the caller's context. */
+export async function startTransaction(
+  client: PrismaInternals,
+  level: Isolation | undefined,
+): Promise<Ticket> {
+  const isolationLevel = level?.replace(/(?:^| )(\w)/g, (_, letter: string) => letter.toUpperCase());
+  const started = await runInScope(EMPTY_SCOPE, () =>
+    client._engine.transaction('start', headersOf(client), { ...NO_LIMITS, isolationLevel }),
+  );
+  return { kind: 'itx', ...started };
+}
+
+export function endTransaction(
+  client: PrismaInternals,
+  ticket: Ticket,
+  how: 'commit' | 'rollback',
+): Promise<void> {
+  return client._engine.transaction(how, headersOf(client), ticket);
+}
+
+function headersOf(client: PrismaInternals): object {
   return { traceparent: client._tracingHelper.getTraceParent() };
 }
 
 const UNPREPARABLE = /^(SHOW WARNINGS|(RELEASE |ROLLBACK TO )?SAVEPOINT \w+)$/;
 
-/** Makes the adapter open its connections in no context, and repairs its transactions, if it has yet to connect. */
+/**
+ * Makes the adapter open its connections outside every context, and applies the two repairs below to its
+ * transactions. It has no effect on a client that has connected already.
+ */
 export function repairAdapter(client: PrismaInternals): void {
   const factory = client._engineConfig.adapter;
   if (!factory || isRust(client)) return;
@@ -210,7 +245,7 @@ export function repairAdapter(client: PrismaInternals): void {
   };
 }
 
-/** Prisma 7 prepares every statement, and MySQL can't prepare these. */
+/** Prisma 7 prepares every statement, but MySQL can't prepare those that match `UNPREPARABLE`. */
 function sendCommandsAsText(transaction: AdapterTransaction): void {
   const query = transaction.client.query.bind(transaction.client);
   const asText: unknown = Object.create(transaction, { client: { value: { query, execute: query } } });
@@ -224,10 +259,10 @@ function sendCommandsAsText(transaction: AdapterTransaction): void {
 function releaseAtFailedEnd(transaction: AdapterTransaction): AdapterTransaction {
   const execute = transaction.executeRaw.bind(transaction);
   transaction.executeRaw = (query) => {
-    // This is Prisma's own spelling. The driver spells its statements otherwise, since it goes on using the connection.
+    // Only Prisma sends these exact words. The driver's own, such as COMMIT WORK, must keep the connection.
     if (query.sql !== 'COMMIT' && query.sql !== 'ROLLBACK') return execute(query);
     return execute(query).catch(async (error: unknown) => {
-      // Despite its name, it only releases the connection. Prisma 7 goes on to call it too.
+      // Despite its name, `rollback` only releases the connection. Prisma 7 calls it too, and must not release twice.
       const released = transaction.rollback().catch(ignore);
       transaction.rollback = () => released;
       await released;

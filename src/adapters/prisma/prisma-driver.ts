@@ -1,28 +1,28 @@
 /**
- * The driver changes one Prisma client, so that each *request* (one operation, after the extensions have run) goes to
- * the current transaction. That is a transaction of the pg pool, if Prisma's adapter was given one. Otherwise it is
- * an interactive transaction of Prisma's *engine*, which a request names by a *ticket*.
+ * A *request* is one Prisma operation, after the extensions have run. The driver changes one client so that each of
+ * its requests goes to the current transaction (routing.ts), which is of one of two kinds:
+ *
+ * - If Prisma's adapter was given a pg pool, it is a transaction of that routed pool.
+ * - Otherwise it is an interactive transaction of Prisma's *engine* (engine.ts). A request names it by a *ticket*.
  */
 import { expected } from '../../core/misuse.js';
 import { checkChoice, checkOptions } from '../../core/options.js';
 import { noteClient } from '../../scope/clients.js';
 import { currentContext } from '../../transactions/context.js';
 import type { Driver } from '../../transactions/driver.js';
-import { withHandle } from '../../transactions/router.js';
+import type { Router } from '../../transactions/router.js';
 import type { Transaction } from '../../transactions/transaction.js';
 import { sqlRecords } from '../databases/sql-records.js';
 import { pgRouter } from '../postgres/routed-pool.js';
-import { databaseOf, DIALECTS, type DatabaseName } from './dialects.js';
-import { engineRouter } from './engine-router.js';
-import { internalsOf, isolationOf, isRust, type PrismaInternals, type SendRequest } from './internals.js';
-import { routeClient } from './routing.js';
+import { DIALECTS } from './dialects.js';
+import { engineRouter } from './engine.js';
+import { databaseOf, internalsOf, isolationOf, isRust } from './internals.js';
+import type { DatabaseName, PrismaInternals, SendRequest } from './internals.js';
+import { routeClient, routers } from './routing.js';
 import { refuseTwins } from './twins.js';
 import { asKnownClient } from './unknown-client.js';
 
 const WHERE = 'prismaDriver';
-
-/** A client and its extended clients have one engine, so they follow one current transaction. */
-const drivers = new WeakMap<PrismaInternals, Driver<unknown>>();
 
 /**
  * The driver for a Prisma client. From now on the client itself, its models and its extended clients run each query
@@ -39,62 +39,61 @@ export function prismaDriver<Client extends { $transaction: unknown; $connect: u
     readonly database: 'postgresql' | 'mysql' | 'sqlite';
   },
 ): Driver<Client> {
-  const original = internalsOf(client);
-  const database = checkDatabase(original, options);
-  const shared = drivers.get(original) ?? sharedDriver(original, database);
-  drivers.set(original, shared);
-  noteClient(original);
-  return withHandle(shared, client);
+  const base = internalsOf(client);
+  checkDatabase(base, options);
+  const driver = (routers.get(base) ?? route(base)).driverOn(client);
+  const defaultIsolation = isolationOf(base);
+  return {
+    ...driver,
+    begin(run, options) {
+      if (options.isolation || !defaultIsolation) return driver.begin(run, options);
+      (options.transaction as Transaction).connection.isolation = defaultIsolation;
+      return driver.begin(run, { ...options, isolation: defaultIsolation });
+    },
+    records: sqlRecords(options.database, {
+      query: (sql, values) => base.$queryRawUnsafe(sql, ...values),
+      execute: (sql, values) => base.$executeRawUnsafe(sql, ...values),
+    }),
+  };
 }
 
-function checkDatabase(
-  client: PrismaInternals,
-  options: { readonly database?: DatabaseName } = {},
-): DatabaseName {
+function checkDatabase(client: PrismaInternals, options: { readonly database?: DatabaseName } = {}): void {
   checkOptions(WHERE, options, ['database']);
   const { database } = options;
   checkChoice(WHERE, 'database', database, Object.keys(DIALECTS));
   if (!database) throw expected(WHERE, "database to be 'postgresql', 'mysql' or 'sqlite'", database);
   const provider = databaseOf(client);
-  if (provider === database) return database;
+  if (provider === database) return;
   throw new TypeError(`${WHERE}: database is '${database}', but the client was generated for '${provider}'.`);
 }
 
-function sharedDriver(client: PrismaInternals, database: DatabaseName): Driver<unknown> {
+/** Chooses the kind of transaction for a client that has no driver yet, and routes the client's requests to it. */
+function route(client: PrismaInternals): Router<unknown> {
   const pool = client._engineConfig.adapter?.externalPool;
-  const onPool = pool ? pgRouter(pool) : undefined;
+  const poolRouter = pool ? pgRouter(pool) : undefined;
   const send = client._requestHandler.request.bind(client._requestHandler);
-  const router = onPool && !isRust(client) ? onPool : engineRouter(client, database, send);
+  const router = poolRouter && !isRust(client) ? poolRouter : engineRouter(client, send);
   refuseTwins(client, router);
+  noteClient(client);
   routeClient(client, router, (request) => {
-    // It throws in late work.
+    // This throws in late work.
     const target = router.current();
-    if (router === onPool) return sendThroughPool(router, () => send(request));
-    if (!onPool?.isRouting) return (target as SendRequest)(request);
+    if (router === poolRouter) return sendThroughPool(router, () => send(request));
+    if (!poolRouter?.isRouting) return (target as SendRequest)(request);
     throw new TypeError(
       `Prisma's Rust engine can't join a transaction of its pool. Use engineType = "client".`,
     );
   });
-
-  const driver = router.driverOn<unknown>(client);
-  const configured = isolationOf(client);
-  return {
-    ...driver,
-    begin(run, options) {
-      if (options.isolation || !configured) return driver.begin(run, options);
-      (options.transaction as Transaction).connection.isolation = configured;
-      return driver.begin(run, { ...options, isolation: configured });
-    },
-    records: sqlRecords(database, {
-      query: (sql, values) => client.$queryRawUnsafe(sql, ...values),
-      execute: (sql, values) => client.$executeRawUnsafe(sql, ...values),
-    }),
-  };
+  return router;
 }
 
-/** The commit waits for the request from now on, although its first statement reaches the pool some ticks later. */
+/** A request's first statement reaches the pool some ticks later, and the commit must wait for it from now on. */
 async function sendThroughPool(router: object, send: () => Promise<unknown>): Promise<unknown> {
   const transaction = currentContext(router)?.transaction;
   transaction?.startWork();
-  return await asKnownClient(send).finally(() => transaction?.finishWork());
+  try {
+    return await asKnownClient(send);
+  } finally {
+    transaction?.finishWork();
+  }
 }

@@ -6,32 +6,40 @@ import { currentContext } from '../../transactions/context.js';
 import { rolledBack } from '../../transactions/errors.js';
 import type { Anchor, Router } from '../../transactions/router.js';
 import type { Transaction } from '../../transactions/transaction.js';
-import { isolationOf, type PrismaInternals, type PrismaOptions, type PrismaPromise } from './internals.js';
-import type { SendRequest, Ticket } from './internals.js';
+import { databaseOf, isolationOf } from './internals.js';
+import type { PrismaInternals, PrismaOptions, PrismaPromise, SendRequest, Ticket } from './internals.js';
 
 const WHERE = '$transaction';
+
+/** The router of each base client. Its extended clients have the same engine, and so the same current transaction. */
+export const routers = new WeakMap<PrismaInternals, Router<unknown>>();
 
 /** A ticket that the driver replaces with the real one when the request is sent. */
 class Placeholder implements Ticket {
   readonly kind = 'itx';
   readonly id = 'context-decorators';
 
-  /** @param anchor Keeps the client of a `$transaction` callback to its transaction, from any async context. */
+  /** @param anchor Keeps the `tx` of a `$transaction` callback on its transaction, wherever it is used. */
   constructor(readonly anchor?: Anchor) {}
 }
 
 const CURRENT = new Placeholder();
 
+/** Runs `work` in the transaction that `ticket` is anchored to, or else in the current one. */
+function inTransactionOf<R>(ticket: Ticket | undefined, work: () => R): R {
+  return ticket instanceof Placeholder && ticket.anchor ? ticket.anchor(work) : work();
+}
+
 /** @param send Sends a request that has no ticket to the current transaction. */
 export function routeClient(client: PrismaInternals, router: Router<unknown>, send: SendRequest): void {
   const { _request: request, _transactionWithArray: plainBatch, _requestHandler: handler } = client;
   const plainSend = handler.request.bind(handler);
+  /** The ticket of each `tx`. */
   const tickets = new WeakMap<PrismaInternals, Placeholder>();
+  routers.set(client, router);
   rerunUndoneQueries(client, router);
 
-  const atHome = <R>(ticket: Ticket | undefined, work: () => R): R =>
-    ticket instanceof Placeholder && ticket.anchor ? ticket.anchor(work) : work();
-
+  /** Runs a call of `$transaction` on the client `on` as a transaction or savepoint of ours. */
   async function transact(
     on: PrismaInternals,
     options: PrismaOptions | undefined,
@@ -45,12 +53,12 @@ export function routeClient(client: PrismaInternals, router: Router<unknown>, se
       ms === undefined
         ? body()
         : withTimeLimit(READY.then(body), ms, () => rolledBack(`${WHERE} ran past its timeout of ${ms} ms`));
-    return await atHome(tickets.get(on), () =>
+    return await inTransactionOf(tickets.get(on), () =>
       router.transaction(limited, { isolation, manager: router.managerOf(on) }),
     );
   }
 
-  // Extensions look for a ticket: that for read replicas sends a read without one to a replica.
+  // Extensions must see a ticket inside a transaction. The one for read replicas would send a read to a replica.
   client._request = function (params) {
     if (!params.transaction && router.isRouting) params.transaction = CURRENT;
     return request.call(this, params);
@@ -59,18 +67,18 @@ export function routeClient(client: PrismaInternals, router: Router<unknown>, se
   handler.request = (each) => {
     const ticket = each.transaction;
     if (!ticket) return send(each);
-    // A transaction that began before there was a driver, or a batch that was left to Prisma.
+    // Prisma's own tickets come from a transaction that began before there was a driver, or a batch outside ours.
     if (!(ticket instanceof Placeholder) && (ticket.kind === 'itx' || !router.isRouting))
       return plainSend(each);
-    return atHome(ticket, () => send({ ...each, transaction: undefined }));
+    return inTransactionOf(ticket, () => send({ ...each, transaction: undefined }));
   };
 
-  // All batches of a tick are sent from the context of the first, so nothing of a transaction may wait for one.
+  // Prisma sends all batches of a tick from the context of the first, so a transaction's requests are not batched.
   const { options: loader } = handler.dataloader;
   const { batchBy } = loader;
   loader.batchBy = (each) => (router.isRouting ? undefined : batchBy(each));
 
-  // An error that the pool throws, such as that of a deadline, would lose its class.
+  // Prisma would replace an error that the routed pool throws, such as a `DeadlineError`, with one of its own.
   const handleError = handler.handleAndLogRequestError.bind(handler);
   handler.handleAndLogRequestError = (failure) => {
     const { error } = failure;
@@ -91,9 +99,9 @@ export function routeClient(client: PrismaInternals, router: Router<unknown>, se
   client._transactionWithArray = async function (call) {
     const isPlain = !router.isRouting && !tickets.has(this);
     // On SQLite a batch must wait for its turn at the one connection.
-    if (isPlain && client._activeProvider !== 'sqlite') return await plainBatch.call(this, call);
-    // Like a single query, it is refused in work that outlived its transaction.
-    atHome(tickets.get(this), () => router.current());
+    if (isPlain && databaseOf(client) !== 'sqlite') return await plainBatch.call(this, call);
+    // This throws in late work, where a batch is refused like a single query.
+    inTransactionOf(tickets.get(this), () => router.current());
     return await transact(this, call.options, () => runInOrder(call.promises));
   };
 }
@@ -113,8 +121,8 @@ async function runInOrder(promises: readonly (PrismaPromise | undefined)[]): Pro
 }
 
 /**
- * A query keeps the answer to its first run. So a retry that awaits it again would write nothing, and take the
- * undone row for its own. With this, a transaction runs anew a query whose earlier run was rolled back.
+ * A Prisma query remembers the answer to its first run. A retry that awaited it again would write nothing, and get
+ * the row that was rolled back. So a transaction runs a query again if its earlier run was rolled back.
  */
 function rerunUndoneQueries(client: PrismaInternals, router: object): void {
   const create = client._createPrismaPromise;
@@ -124,7 +132,7 @@ function rerunUndoneQueries(client: PrismaInternals, router: object): void {
     const running = (): PrismaPromise => {
       if (run && !run.transaction?.isUndone) return query;
       const transaction = currentContext(router)?.transaction;
-      // Outside a transaction it would commit by itself, in code that may only be looking at the result.
+      // Outside a transaction a second run would commit by itself, though the caller may only want to see the result.
       if (run && !transaction?.isActive) return query;
       if (run) query = create(send, spec);
       run = { transaction };
@@ -135,7 +143,7 @@ function rerunUndoneQueries(client: PrismaInternals, router: object): void {
       then: (onAnswer, onError) => running().then(onAnswer, onError),
       catch: (onError) => running().catch(onError),
       finally: (onEnd) => running().finally(onEnd),
-      // A batch's ticket makes it run each time.
+      // Given a batch's ticket, Prisma runs the query again by itself.
       requestTransaction: (ticket) => query.requestTransaction?.(ticket) ?? running(),
       [Symbol.toStringTag]: 'PrismaPromise',
     };

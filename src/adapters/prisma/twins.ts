@@ -1,22 +1,23 @@
 /**
  * Nest makes a `PrismaService` for each module that lists it, and a second one would write outside the transaction.
- * Such a *twin* has the class and the *address* of a client with a driver. A tenant's client or a replica has another.
+ * A client's *address* is its server, database, schema and role. A *twin* has the same class and address as a client
+ * with a driver, and is refused in that client's transactions. A tenant's client or a replica has another address.
  */
 import { currentScope } from '../../scope/storage.js';
 import { currentContext } from '../../transactions/context.js';
-import { databaseOf, DIALECTS } from './dialects.js';
-import { executeOn, settingsOf, type PrismaInternals, type Ticket } from './internals.js';
+import { DIALECTS } from './dialects.js';
+import { databaseOf, executeOn, settingsOf, type PrismaInternals, type Ticket } from './internals.js';
+import { routers } from './routing.js';
 
-const routers = new WeakMap<PrismaInternals, object>();
+/** The client of each router. */
 const clients = new WeakMap<object, PrismaInternals>();
 const addresses = new WeakMap<PrismaInternals, string | symbol>();
 
 /** Refuses the queries of `client`'s twins while a transaction of `router` is open. */
 export function refuseTwins(client: PrismaInternals, router: object): void {
-  routers.set(client, router);
   clients.set(router, client);
   const subclass = Object.getPrototypeOf(client) as PrismaInternals;
-  // It is the generated class, of which a second instance is deliberate, or it has the check already.
+  // Either the class has the check already, or it is Prisma's generated one, of which a second instance is deliberate.
   if (Object.hasOwn(subclass, '_request')) return;
   const { _request: request } = subclass;
   subclass._request = function (params) {
@@ -45,7 +46,7 @@ async function refuseSameAddress(
   );
 }
 
-/** The server is asked once, on the connection of `ticket`. An address that it doesn't tell equals no other. */
+/** It asks the server once, on the connection of `ticket`. Without an answer, the address is unlike every other. */
 export async function addressOf(client: PrismaInternals, ticket?: Ticket): Promise<unknown> {
   if (!addresses.has(client)) {
     const { askAddress } = DIALECTS[databaseOf(client)];

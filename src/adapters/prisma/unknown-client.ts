@@ -1,6 +1,7 @@
 /**
- * Prisma sends all batches of one tick from the async context of the first, so on a routed pool they would land in
- * a stranger's transaction. Only `prismaDriver` separates them. The pool therefore refuses any other Prisma client.
+ * Prisma sends all batches of one tick from the async context of the first, so on a routed pool they could run in
+ * another caller's transaction. `prismaDriver` prevents that, and marks its requests as known. Inside a transaction
+ * the pool refuses every other Prisma client. The pg entry loads this file, so it imports nothing else of this folder.
  */
 import { isObject } from '../../core/thenable.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
@@ -11,7 +12,7 @@ export function asKnownClient<R>(send: () => R): R {
   return runWithEntry(KNOWN, true, send);
 }
 
-/** For a statement inside a transaction. Prisma's adapter shows in the keys of its queries, and in its listener. */
+/** It recognises Prisma's adapter by the keys of the query, and by the listener that the adapter adds to the pool. */
 export function refuseUnknownPrisma(
   pool: { listeners(event: 'error'): { name: string }[] },
   query: unknown,
