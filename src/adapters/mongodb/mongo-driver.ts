@@ -1,13 +1,12 @@
-import type { MongoClient as RealClient } from 'mongodb';
+import type { ClientSession, MongoClient as RealClient } from 'mongodb';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Driver } from '../../transactions/driver.js';
-import { withHandle } from '../../transactions/router.js';
 import { mongodbRecords } from '../databases/mongodb.js';
 import { findRouted, routeClient } from './client.js';
-import { sessionDriver } from './session.js';
+import { sessionRouter } from './session.js';
 
-/** Described here, so that the entry's types need neither library and fit any copy of `mongodb`. */
+/** The client is described here, so that the entry's types need neither library and fit any copy of `mongodb`. */
 interface MongoClient {
   db(): unknown;
   startSession(): unknown;
@@ -27,11 +26,7 @@ export function mongoDriver<Client extends MongoClient>(client: Client): Driver<
     throw expected('mongoDriver', 'a MongoClient', client);
   }
   const real = client as unknown as RealClient;
-  const { driver } =
-    findRouted(real) ??
-    routeClient(
-      real,
-      sessionDriver(() => real.startSession()),
-    );
-  return { ...withHandle(driver, client), records: mongodbRecords(() => real.db()) };
+  const startSession = (): ClientSession => real.startSession();
+  const { router } = findRouted(real) ?? routeClient(real, sessionRouter(startSession));
+  return { ...router.driverOn(client), records: mongodbRecords(() => real.db()) };
 }

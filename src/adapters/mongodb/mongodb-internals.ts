@@ -45,21 +45,24 @@ export function startImplicitSession(client: MongoClient, owner: MongoCursor | u
   return client.startSession({ owner, explicit: false } satisfies SessionOptions as object);
 }
 
-/** The sessions that the user has started and not ended. */
+/** Returns the sessions that the user has started and not ended. */
 export function explicitSessionsOf(client: MongoClient): ClientSession[] {
   return [...((client as unknown as MongoInternals).s?.activeSessions ?? [])].filter(
     ({ explicit }) => explicit,
   );
 }
 
-/** The client reads `snapshotEnabled` before each operation that names the session. */
+/** Calls `check` before each operation that names the session, which is when the client reads `snapshotEnabled`. */
 export function beforeEachUse(session: ClientSession, check: () => void): ClientSession {
   const { snapshotEnabled } = session;
   const get = (): boolean => (check(), snapshotEnabled);
   return Object.defineProperty(session, 'snapshotEnabled', { get, enumerable: false });
 }
 
-/** If the first answer was lost, the client would send no abort, and the server would keep its locks for a minute. */
+/**
+ * The client sends no abort for a transaction that it believes has not started. If only the first answer was lost,
+ * the server would then keep the transaction's locks for a minute.
+ */
 export function assumeStarted(session: ClientSession): void {
   const { transaction } = session as unknown as MongoInternals;
   if (transaction.isStarting) transaction.transition?.('TRANSACTION_IN_PROGRESS');

@@ -3,19 +3,14 @@ import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import { noteClient } from '../../scope/clients.js';
 import type { Driver } from '../../transactions/driver.js';
-import { withHandle } from '../../transactions/router.js';
 import { mongodbRecords } from '../databases/mongodb.js';
 import { findRouted, routeClient } from './client.js';
-import {
-  checkConnection,
-  trackDocuments,
-  type ConnectionInternals,
-  type MongooseModel,
-} from './mongoose-internals.js';
+import { checkConnection, trackDocuments } from './mongoose-internals.js';
+import type { ConnectionInternals, MongooseModel } from './mongoose-internals.js';
 import { overrideMethod } from './overrides.js';
-import { sessionDriver, unrouted, type SessionRouter } from './session.js';
+import { sessionRouter, unrouted, type SessionRouter } from './session.js';
 
-/** Described here, so that the entry's types don't need Mongoose. */
+/** The connection is described here, so that the entry's types don't need Mongoose. */
 interface MongooseConnection {
   getClient(): unknown;
   useDb(name: string): unknown;
@@ -23,7 +18,7 @@ interface MongooseConnection {
 
 const CONNECTING = 2;
 
-const drivers = /* @__PURE__ */ new WeakMap<ConnectionInternals, Driver<SessionRouter>>();
+const routers = /* @__PURE__ */ new WeakMap<ConnectionInternals, SessionRouter>();
 
 /**
  * The driver for a Mongoose connection, which is also its handle. Every model, query and document of the
@@ -43,34 +38,36 @@ export function mongooseDriver<Given extends MongooseConnection>(connection: Giv
   }
   const own = connection as unknown as ConnectionInternals;
   checkConnection(own);
-  const driver =
-    drivers.get(own) ?? findRouted(own.getClient())?.driver ?? sessionDriver(() => startSession(own));
-  routeConnection(own, driver);
+  const router =
+    routers.get(own) ?? findRouted(own.getClient())?.router ?? sessionRouter(() => startSession(own));
+  routeConnection(own, router);
   noteClient(connection);
   const records = mongodbRecords(async () => {
     // Asking for a session waits until Mongoose is connected.
     if (!own.db) await (await own.startSession()).endSession();
     return own.db as Db;
   });
-  return { ...withHandle(driver, connection), records };
+  return { ...router.driverOn(connection), records };
 }
 
-/** Mongoose waits until it is connected. After a network error that takes a heartbeat, unless the client is used. */
+/**
+ * Mongoose's `startSession` waits until it is connected, which after a network error lasts until the next heartbeat.
+ * The client's doesn't wait, so it is used whenever the connection has been opened.
+ */
 function startSession(connection: ConnectionInternals): ClientSession | Promise<ClientSession> {
   const client = connection.db && connection.readyState !== CONNECTING ? connection.getClient() : undefined;
   return (client ?? connection).startSession();
 }
 
-function routeConnection(connection: ConnectionInternals, driver: Driver<SessionRouter>): void {
-  if (drivers.has(connection)) return;
-  routeItsClient(connection, driver);
-  drivers.set(connection, driver);
-  // Each time it is opened it gets a new client.
-  connection.prependListener('connected', () => routeItsClient(connection, driver));
+function routeConnection(connection: ConnectionInternals, router: SessionRouter): void {
+  if (routers.has(connection)) return;
+  routeItsClient(connection, router);
+  routers.set(connection, router);
+  // Each time the connection is opened, it gets a new client.
+  connection.prependListener('connected', () => routeItsClient(connection, router));
   // Mongoose 8 runs a buffered operation in the async context of whoever reconnects, so outside the transaction.
   connection.on('buffer', () => {
-    if (driver.handle.current())
-      throw new Error('Mongoose is not connected, and a transaction does not wait.');
+    if (router.current()) throw new Error('Mongoose is not connected, and a transaction does not wait.');
   });
 
   for (const model of Object.values(connection.models)) trackDocuments(model);
@@ -80,19 +77,19 @@ function routeConnection(connection: ConnectionInternals, driver: Driver<Session
     trackDocuments(unrouted(() => original(...args)) as MongooseModel),
   );
 
-  for (const other of connection.otherDbs) routeConnection(other, driver);
+  for (const other of connection.otherDbs) routeConnection(other, router);
   overrideMethod(connection, 'useDb', (original, args) => {
     const other = original(...args) as ConnectionInternals;
-    routeConnection(other, driver);
+    routeConnection(other, router);
     return other;
   });
 }
 
-function routeItsClient(connection: ConnectionInternals, driver: Driver<SessionRouter>): void {
+function routeItsClient(connection: ConnectionInternals, router: SessionRouter): void {
   const client = connection.getClient();
   if (!client) return;
-  const routed = findRouted(client) ?? routeClient(client, driver);
-  if (routed.driver !== driver) {
+  const routed = findRouted(client) ?? routeClient(client, router);
+  if (routed.router !== router) {
     throw new TypeError(
       "mongooseDriver: this connection's client already has another driver. Call setClient() before " +
         'mongooseDriver(), so that the two share their transactions.',

@@ -81,7 +81,7 @@ export function trackDocuments(model: MongooseModel): MongooseModel {
   return model;
 }
 
-/** Marked as Mongoose's own hooks are, which `middleware: false` doesn't skip. */
+/** The hook has the mark of Mongoose's own hooks, so that `middleware: false` doesn't skip it. */
 function builtInHook(): (this: Document) => void {
   function hook(this: Document): void {
     noteWrite(this);
@@ -90,7 +90,7 @@ function builtInHook(): (this: Document) => void {
 }
 
 function noteWrite(document: Document): void {
-  const session = findRouted(document.constructor.db?.getClient())?.driver.handle.current();
+  const session = findRouted(document.constructor.db?.getClient())?.router.current();
   session?.undoSteps.push(rememberUnsaved(document));
 }
 
@@ -121,6 +121,7 @@ function rememberUnsaved(document: Document): () => void {
   };
 }
 
+/** Gives an array back the `operators` that a rolled-back save has sent, along with any that it has got since. */
 function restoreOperators(array: TrackedArray, operators: object): void {
   const present = array.$atomics();
   const isPartial = Object.keys(operators).length > 0 && !('$set' in operators);
