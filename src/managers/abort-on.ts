@@ -50,7 +50,10 @@ class AbortOn implements ContextManager<void> {
 
 const listeners = /* @__PURE__ */ new WeakMap<AbortSignal, SignalListener>();
 
-/** All blocks under a signal share one of these: adding a listener takes longer for each that the signal has already. */
+/**
+ * The one listener that all blocks under a signal share. With a listener for each block, a crowd would take quadratic
+ * time, since a signal compares each new listener with all that it has.
+ */
 class SignalListener {
   blocks = 0;
   private readonly check = (): void => {

@@ -15,7 +15,7 @@ export function closing<Thing extends Closable>(
   thing: Thing,
 ): true extends MayBePromise<Closed<Thing>> ? AsyncContextManager<Thing> : ContextManager<Thing>;
 export function closing(thing: Closable): AsyncContextManager {
-  // A thenable would be awaited as the value, and never closed if it rejected.
+  // The engine would await a thenable, since it is this context's value. If it rejected, nothing would close it.
   if (!isObject(thing) || typeof thing.close !== 'function' || isThenable(thing)) {
     throw expected('closing', 'an object with a close method that is no promise', thing);
   }
@@ -26,7 +26,7 @@ interface Closable {
   close(): unknown;
 }
 
-/** Inference sees only the last overload, which in Node's own classes is often the one with a callback. */
+/** What `close()` returns. Inference sees only the last overload, which in Node's own classes is often the one with a callback. */
 type Closed<Thing extends Closable> = Thing extends { close(): PromiseLike<unknown> }
   ? Promise<void>
   : ReturnType<Thing['close']>;

@@ -43,6 +43,7 @@ class Deadline implements ContextManager<AbortSignal> {
     const dueAt = performance.now() + this.ms;
     const expire = (): void =>
       cancellation.abort(new DeadlineError(`The deadline of ${this.ms} ms has passed.`));
+    // After a blocked event loop the timer has yet to fire, so each check of the signal reads the clock too.
     const poll = (): void => (performance.now() >= dueAt ? expire() : undefined);
     const cancellation = new Cancellation(currentCancellation(), poll, dueAt);
     this.cancellation = cancellation;

@@ -4,7 +4,7 @@ import { RUN, type Runner } from '../core/protocol.js';
 import { CallbackPass } from '../scope/callback-runs.js';
 
 /**
- * Runs the body and returns its result. That is typed `never` so that it fits whatever the library wants its
+ * Runs the body and returns its result. The result is typed `never`, so that it fits whatever the library wants its
  * callback to return.
  */
 type RunBody<Value> = (value?: Value) => never;

@@ -77,6 +77,7 @@ export function hooks(definition: AnyHooks): unknown {
   }));
 }
 
+/** Runs the head, the body and the tail. Each `yield` awaits its value only if that is a promise. */
 function* phases(
   { state: makeState, head, tail, error: onError }: AnyHooks,
   args: unknown[],
@@ -96,7 +97,7 @@ function* phases(
       const error = outcome.failure ? chain(thrown, outcome.failure.error) : thrown;
       try {
         const verdict = yield onError?.call(state, error, { phase, result: outcome.result });
-        // Suppressing the tail's error leaves an earlier one, which wasn't suppressed, in flight.
+        // The two are kept apart, so that suppressing the tail's error doesn't suppress an earlier one too.
         outcome[verdict === true ? 'suppressed' : 'failure'] = { error };
         return false;
       } catch (later) {

@@ -39,7 +39,7 @@ function testOf(matcher: unknown): Test {
   if (typeof code !== 'string' && typeof code !== 'number') {
     throw expected('suppress', 'an error class, a synchronous predicate or { code }', matcher);
   }
-  // Ignoring a second property would suppress more than was asked for.
+  // Refuse any other property. If it were ignored, more errors would match than the user has asked for.
   checkOptions('suppress', matcher, ['code']);
   return (error) => isObject(error) && error.code === code;
 }
@@ -51,7 +51,7 @@ function isErrorClass(matcher: unknown): matcher is ErrorClass {
   return isObject(prototype) && 'message' in prototype;
 }
 
-/** Each realm has its own built-in classes: under jest, an error from `fs` is no `instanceof Error`. */
+/** It compares built-in classes by name, since each realm has its own: under Jest, `fs` throws no `instanceof Error`. */
 function isInstance(error: unknown, errorClass: ErrorClass): boolean {
   if (error instanceof errorClass) return true;
   if (!isBuiltIn(errorClass)) return false;
@@ -68,7 +68,7 @@ function isBuiltIn(value: unknown): boolean {
   );
 }
 
-/** What is left of `error` without the matches. `seen` ends the walk of an aggregate that contains itself. */
+/** Returns what is left of `error` without the matches. `seen` ends the walk of an aggregate that contains itself. */
 function remainder(
   error: unknown,
   matches: Test,

@@ -50,7 +50,7 @@ class Group {
   private onIdle: (() => void) | undefined;
   /** This is a set, since a body that awaits a failed task throws that task's error again. */
   private readonly errors = new Set<unknown>();
-  /** The first error that only reports the abort. It counts if there is no other, as after a deadline. */
+  /** The first error that only reports the group's abort. It is thrown if there is no other, as after a deadline. */
   private abortReport: Failure | undefined;
 
   constructor(private readonly where: string) {}
@@ -60,7 +60,7 @@ class Group {
     if (this.hasEnded) {
       throw new ContextError(`${this.where}: this task group has ended. Spawn the task inside its block.`);
     }
-    // The spawner may have a signal of its own, or be outside the group's block.
+    // The task follows both the group's signal and the caller's, who may have a deadline or be outside the block.
     const scope = currentScope();
     const cancellation = new Cancellation(currentCancellation(scope));
     cancellation.follow(this.cancellation);
@@ -88,9 +88,9 @@ class Group {
     this.cancellation.end();
 
     const failure = this.outcome();
-    // The body's own error goes on by itself.
+    // If the body's error is the only one, the engine throws it.
     if (!failure || (bodyFailure && Object.is(failure.error, bodyFailure.error))) return;
-    // The body's error has been counted, so it mustn't be attached to this one as well.
+    // The outcome accounts for the body's error already, so the engine must not chain the two.
     if (bodyFailure) markUnwound(bodyFailure, failure);
     throw failure.error;
   }

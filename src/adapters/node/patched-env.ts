@@ -1,6 +1,6 @@
 import { describe, expected } from '../../core/misuse.js';
 import type { ContextManager } from '../../core/protocol.js';
-import { checkValues, overriding } from '../../managers/overrides.js';
+import { checkValues, patching } from '../../managers/patched.js';
 
 /**
  * Sets environment variables, and unsets those given as `undefined`, until the exit. The whole process sees
@@ -11,11 +11,11 @@ import { checkValues, overriding } from '../../managers/overrides.js';
  */
 export function patchedEnv(values: Readonly<Record<string, string | undefined>>): ContextManager<void> {
   checkValues('patchedEnv', values);
-  return overriding(
+  return patching(
     undefined,
     Object.entries(values).map(([name, value]) => {
       checkVariable(name, value);
-      return { owner: process.env, slot: name, apply: () => replace(name, value) };
+      return { target: process.env, slot: name, apply: () => replace(name, value) };
     }),
   );
 }

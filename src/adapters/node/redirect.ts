@@ -1,3 +1,7 @@
+/**
+ * An *interception* replaces the `write` of stdout or stderr while any block redirects that stream. Each block has a
+ * *capture* in its async-local scope, by which a write finds the target of the block that it comes from.
+ */
 import { StringDecoder } from 'node:string_decoder';
 import { logRejection } from '../../core/notify.js';
 import { expected, reused } from '../../core/misuse.js';
@@ -97,34 +101,34 @@ type WriteArgs = [
 ];
 type Write = (...args: WriteArgs) => boolean;
 
-/** One block's redirection of a stream. Work that outlives the block finds no `write`, and goes on to `enclosing`. */
+/** `write` is dropped when the block ends, so that work that outlives the block writes to `enclosing`. */
 interface Capture {
   write: Write | undefined;
   enclosing: Capture | undefined;
 }
 
-/** Replaces a stream's `write` while any block redirects it. It is the key of the block's capture in the scope. */
+/** It is also the key under which a scope has its capture. */
 class Interception {
-  private users = 0;
+  private blocks = 0;
   private restore: (() => void) | undefined;
 
   constructor(private readonly name: StreamName) {}
 
   start(write: Write): Capture {
-    if (this.users === 0) this.replaceWrite();
-    this.users++;
+    if (this.blocks === 0) this.replaceWrite();
+    this.blocks++;
     return { write, enclosing: this.current() };
   }
 
   stop(capture: Capture): void {
     capture.write = undefined;
-    // Unlinks those that have ended, which a job that schedules itself would pile up.
-    capture.enclosing = inForce(capture.enclosing);
-    if (--this.users === 0) this.restore?.();
+    // Skip the captures that have ended, or a job that schedules itself would keep an ever longer chain of them.
+    capture.enclosing = firstOpen(capture.enclosing);
+    if (--this.blocks === 0) this.restore?.();
   }
 
   private current(): Capture | undefined {
-    return inForce(lookUp(this, currentScope()) as Capture | undefined);
+    return firstOpen(lookUp(this, currentScope()) as Capture | undefined);
   }
 
   private replaceWrite(): void {
@@ -133,12 +137,12 @@ class Interception {
     const write: Write = (...args) => (this.current()?.write ?? original)(...args);
     const patch = patched(stream, { write });
     patch.enter();
-    // If someone has replaced ours in turn, it stays beneath theirs and passes everything on.
+    // If someone has since wrapped our `write`, ours stays in place beneath theirs, and passes everything on.
     this.restore = () => stream.write === write && patch.exit();
   }
 }
 
-function inForce(capture: Capture | undefined): Capture | undefined {
+function firstOpen(capture: Capture | undefined): Capture | undefined {
   while (capture && !capture.write) capture = capture.enclosing;
   return capture;
 }

@@ -57,7 +57,7 @@ function inNewFolder(
   return {
     enter(call) {
       if (folder) throw reused(title, call);
-      // Not `join`, which would resolve a prefix of "..".
+      // This avoids `join`, which would resolve a prefix of "..".
       folder = mkdtempSync(resolve(tmpdir()) + sep + prefix);
       try {
         return fill(folder);
@@ -74,7 +74,7 @@ function remove(folder: string): void {
   try {
     rmSync(folder, { recursive: true, force: true });
   } catch {
-    // An unpacked archive or a module cache may hold read-only folders. Any other cause comes up again.
+    // An unpacked archive or a module cache may hold read-only folders. For any other cause, the second try throws too.
     makeWritable(folder);
     rmSync(folder, { recursive: true, force: true });
   }
@@ -87,6 +87,6 @@ function makeWritable(path: string): void {
     chmodSync(path, 0o700);
     for (const name of readdirSync(path)) makeWritable(join(path, name));
   } catch {
-    // Such as another user's folder. If it is in the way, the removal reports it.
+    // The folder may be another user's. If it is in the way, the removal reports that.
   }
 }

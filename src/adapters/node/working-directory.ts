@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { checkType } from '../../core/options.js';
 import type { ContextManager } from '../../core/protocol.js';
-import { overriding } from '../../managers/overrides.js';
+import { patching } from '../../managers/patched.js';
 
 /**
  * Changes the working directory until the exit. The whole process sees the change, not only the body.
@@ -17,5 +17,5 @@ export function workingDirectory(path: string | URL): ContextManager<void> {
     process.chdir(directory);
     return () => process.chdir(previous);
   };
-  return overriding(undefined, [{ owner: process, slot: 'working directory', apply }]);
+  return patching(undefined, [{ target: process, slot: 'working directory', apply }]);
 }
