@@ -1,22 +1,15 @@
 /**
- * The decorators that run a method in a transaction, and how they find its database. A decorator is *bare* if it was
- * given no function for that.
+ * `@transactional`, the parts of it that `@idempotent` shares, and how both find their database. A decorator is *bare*
+ * if it was given no function that picks the database.
  */
-import { kindOf, type Class } from '../core/kinds.js';
+import type { Class } from '../core/kinds.js';
 import { expected } from '../core/misuse.js';
 import { checkOptions } from '../core/options.js';
 import type { Call } from '../core/protocol.js';
 import { isObject } from '../core/thenable.js';
 import { decorator, refuseBareUse, SELECTION_OPTIONS } from '../decorators/dialects.js';
-import { CallSite, type Method } from '../decorators/layer.js';
-import type {
-  CallAt,
-  Decorator,
-  ResultAt,
-  Selection,
-  SelectionAt,
-  StoredDecorator,
-} from '../decorators/types.js';
+import { CallSite, type Layer, type Method } from '../decorators/layer.js';
+import type { CallAt, Decorator, ResultAt, Selection, SelectionAt } from '../decorators/types.js';
 import { wrapMethod } from '../decorators/wrapper.js';
 import { sharedState } from '../scope/shared.js';
 import { managerOf } from './manager.js';
@@ -50,105 +43,90 @@ export function transactional(...args: unknown[]): unknown {
     unknown,
     (TransactionOptions & Selection)?,
   ];
-  return transactionDecorator('@transactional', pick, options, (where) => {
-    checkOptions(where, options, [...TRANSACTION_OPTIONS, ...SELECTION_OPTIONS]);
-    checkTransactionOptions(where, options);
-    const { propagation, isolation, readOnly, retries, rollbackIf } = options;
-    const ownOptions = { propagation, isolation, readOnly, retries, rollbackIf };
-    return (db) => db.transaction(ownOptions);
-  });
+  return (target: Class, context: unknown, descriptor: unknown) =>
+    decorator('@transactional', options, (where) => {
+      const databaseOf = pickerOf(where, pick);
+      checkOptions(where, options, [...TRANSACTION_OPTIONS, ...SELECTION_OPTIONS]);
+      checkTransactionOptions(where, options);
+      const { propagation, isolation, readOnly, retries, rollbackIf } = options;
+      const ownOptions = { propagation, isolation, readOnly, retries, rollbackIf };
+      const factory = (call: Call): unknown => databaseOf(call).transaction(ownOptions);
+      return (method, name) => {
+        const classes = markOf(method)?.classes;
+        if (!classes) return wrapInTransaction(method, name, factory, { bare: pick ? undefined : where });
+        // The method is `@idempotent`, and so has a transaction already.
+        if (!isOnClass(context)) throw bothDecoratorsError(where);
+        classes.unshift({ target, databaseOf: pick ? databaseOf : undefined, options });
+        return method;
+      };
+    })(target, context, descriptor);
 }
 
-const NO_OPTIONS: TransactionOptions = {};
+// What `@idempotent` shares
 
 /** The key of a method's `Mark`. The decorators above it copy it to their wrappers. */
 const MARK = Symbol.for('context-decorators.transactional');
 
+/** Tells that a method is `@transactional` or `@idempotent`. */
 interface Mark {
-  readonly title: string;
   /** Names the method's bare decorator, if it has one. */
   readonly bare: string | undefined;
-  /** For an `@idempotent` method: the `@transactional` classes that have it, subclasses first. */
-  readonly classes: ClassDefaults[];
+  /** Only an `@idempotent` method has this: the `@transactional` classes that have the method, subclasses first. */
+  readonly classes?: ClassDefaults[] | undefined;
 }
 
 /** What `@transactional` on a class says. An `@idempotent` method takes from it what it doesn't say itself. */
-interface ClassDefaults {
+export interface ClassDefaults {
   readonly target: Class;
   /** Absent if that decorator is bare. */
   readonly databaseOf: ((call: Call) => Transactions) | undefined;
   readonly options: TransactionOptions;
 }
 
-function defaultsFor(classes: readonly ClassDefaults[], self: unknown): ClassDefaults | undefined {
+export function defaultsFor(classes: readonly ClassDefaults[], self: unknown): ClassDefaults | undefined {
   return classes.find(({ target }) => Object.prototype.isPrototypeOf.call(target.prototype, self as object));
 }
 
-function markOf(method: unknown): Mark | undefined {
+export function markOf(method: unknown): Mark | undefined {
   return typeof method === 'function'
     ? (Object.getOwnPropertyDescriptor(method, MARK)?.value as Mark)
     : undefined;
 }
 
-/**
- * Makes `@transactional` or `@idempotent`. `prepare` checks the options, and returns the function that makes the
- * context of one call.
- */
-export function transactionDecorator(
-  title: string,
-  pick: unknown,
-  options: (TransactionOptions & Selection) | undefined,
-  prepare: (where: string) => (db: Transactions, call: Call, ofClass: TransactionOptions) => unknown,
-): StoredDecorator {
-  return (target, context, descriptor) => {
-    const isOnClass = context === undefined || (isObject(context) && context.kind === 'class');
-    return decorator(title, options, (where) => {
-      if (isOnClass && title === '@idempotent') {
-        throw new TypeError(`${where}: the methods of a class can't share one name. Put it on each method.`);
-      }
-      const databaseOf = pickerOf(where, pick);
-      const contextOf = prepare(where);
-      return (method: Method, name) => {
-        if (title === '@idempotent' && String(kindOf(method)).includes('Generator')) {
-          throw new TypeError(
-            `${where}: a generator has no one result to store. Make it an async method that returns an array.`,
-          );
-        }
-        const below = markOf(method);
-        if (below?.title === '@idempotent' && isOnClass) {
-          below.classes.unshift({
-            target: target as Class,
-            databaseOf: pick ? databaseOf : undefined,
-            options: options ?? {},
-          });
-          return method;
-        }
-        if (below && below.title !== title) {
-          throw new TypeError(
-            `${where}: @idempotent is @transactional as well. Remove @transactional, and give its options to @idempotent.`,
-          );
-        }
-        const mark: Mark = { title, bare: pick === undefined ? where : below?.bare, classes: [] };
-        const factory = (call: Call): unknown => {
-          const ofClass = mark.classes.length > 0 ? defaultsFor(mark.classes, call.self) : undefined;
-          const db = ((pick === undefined && ofClass?.databaseOf) || databaseOf)(call);
-          return contextOf(db, call, ofClass?.options ?? NO_OPTIONS);
-        };
-        const wrapper = wrapMethod(method, new CallSite(name, true), { factory, isAsync: true });
-        return Object.defineProperty(wrapper, MARK, { value: mark, configurable: true });
-      };
-    })(target, context, descriptor);
-  };
+/** Returns a marked method that runs `method` in the context that `factory` makes. */
+export function wrapInTransaction(
+  method: Method,
+  name: string,
+  factory: Layer['factory'],
+  mark: Mark,
+): Method {
+  const wrapper = wrapMethod(method, new CallSite(name, true), { factory, isAsync: true });
+  const value: Mark = { ...mark, bare: mark.bare ?? markOf(method)?.bare };
+  return Object.defineProperty(wrapper, MARK, { value, configurable: true });
 }
 
-function pickerOf(where: string, pick: unknown): (call: Call) => Transactions {
+/** @param context A decorator's second argument, in either dialect. */
+export function isOnClass(context: unknown): boolean {
+  return context === undefined || (isObject(context) && context.kind === 'class');
+}
+
+export function bothDecoratorsError(where: string): TypeError {
+  return new TypeError(
+    `${where}: @idempotent is @transactional as well. Remove @transactional, and give its options to @idempotent.`,
+  );
+}
+
+// How a decorator finds its database
+
+/** Returns the function that finds the database of a call. `pick` is the user's function, if there is one. */
+export function pickerOf(where: string, pick: unknown): (call: Call) => Transactions {
   if (pick === undefined) return ({ self }) => defaultDatabase(where, self);
   if (typeof pick !== 'function') {
     throw expected(where, 'a function that gives the Transactions', pick, 'Pass ({ self }) => self.db.');
   }
   return (call) => {
     const db = (pick as (call: Call) => unknown)(call);
-    // An ORM's own object has a `transaction` method too.
+    // `isTransactions` would refuse a proxy of one. A test for `transaction` would accept an ORM's own object.
     if (isObject(db) && 'afterCommit' in db) return db as unknown as Transactions;
     const fix =
       'In NestJS, the class needs @Injectable(). A unit test can use new Transactions(fakeDriver(handle)).';
@@ -162,13 +140,12 @@ export function checkBareDecorators(instance: object): void {
   for (let each = Reflect.getPrototypeOf(instance); each; each = Reflect.getPrototypeOf(each)) {
     for (const key of Reflect.ownKeys(each)) {
       const mark = seen.has(key) ? undefined : markOf(Object.getOwnPropertyDescriptor(each, key)?.value);
-      if (mark?.bare && !defaultsFor(mark.classes, instance)?.databaseOf) findSource(mark.bare, instance);
+      if (mark?.bare && !defaultsFor(mark.classes ?? [], instance)?.databaseOf)
+        findSource(mark.bare, instance);
       seen.add(key);
     }
   }
 }
-
-// How a bare decorator finds its database
 
 export function isTransactions(value: unknown): value is Transactions {
   return managerOf(value) !== undefined;
@@ -176,7 +153,7 @@ export function isTransactions(value: unknown): value is Transactions {
 
 /** What a bare decorator knows of the application that made an instance. `ContextModule` implements it. */
 export interface Application {
-  /** Its one `Transactions`, or else the reason why there is no such thing, as the end of a sentence. */
+  /** Returns its one `Transactions`. If it has none or several, it returns a clause that says so, for an error. */
   database(): Transactions | string;
 }
 
@@ -186,7 +163,7 @@ declare module '../scope/shared.js' {
   }
 }
 
-/** The application that made each instance. */
+/** Returns the map from each instance to the application that made it. */
 export function applications(): WeakMap<object, Application> {
   return (sharedState().applications ??= new WeakMap());
 }

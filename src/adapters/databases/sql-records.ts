@@ -1,4 +1,7 @@
-/** The table of `@idempotent` on each SQL database. It is a stored format: see docs/idempotency.md. */
+/**
+ * The table of `@idempotent` on each SQL database. It is a stored format: see docs/idempotency.md. idempotency/once.ts
+ * defines the terms.
+ */
 import { expected } from '../../core/misuse.js';
 import { checkType } from '../../core/options.js';
 import type { RecordClaim, RecordStore, StoredRecord } from '../../transactions/driver.js';
@@ -58,10 +61,11 @@ function hasServerCode(error: unknown, ...codes: string[]): boolean {
   );
 }
 
+/** Returns a record with no result if the error means that another call has the key, and otherwise throws. */
 function afterFailedClaim({ fingerprint }: RecordClaim, error: unknown): StoredRecord {
   // The server's own limit on a lock wait or a statement came before `maxWaitMs`.
   if (hasServerCode(error, '55P03', '57014', '1205', '1969')) return { fingerprint, result: null };
-  // SQLite has no code for this.
+  // SQLite has no error code for a missing table.
   const isMissing =
     hasServerCode(error, '42P01', '1146') ||
     causesOf(error).some(({ message }) => String(message).includes('no such table'));

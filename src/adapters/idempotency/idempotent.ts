@@ -1,8 +1,9 @@
+import { kindOf } from '../../core/kinds.js';
 import { expected } from '../../core/misuse.js';
 import { checkCount, checkOptional, checkOptions, checkType } from '../../core/options.js';
-import { RUN, type Call, type Runner } from '../../core/protocol.js';
+import type { Call } from '../../core/protocol.js';
 import { isObject } from '../../core/thenable.js';
-import { refuseBareUse } from '../../decorators/dialects.js';
+import { decorator, refuseBareUse } from '../../decorators/dialects.js';
 import type { CallAt, Decorator, ResultAt } from '../../decorators/types.js';
 import type { Key } from '../../locking/keys.js';
 import { managerOf } from '../../transactions/manager.js';
@@ -11,7 +12,15 @@ import {
   TRANSACTION_OPTIONS,
   type TransactionOptions,
 } from '../../transactions/options.js';
-import { transactionDecorator } from '../../transactions/transactional.js';
+import {
+  bothDecoratorsError,
+  defaultsFor,
+  isOnClass,
+  markOf,
+  pickerOf,
+  wrapInTransaction,
+  type ClassDefaults,
+} from '../../transactions/transactional.js';
 import type { Transactions } from '../../transactions/transactions.js';
 import { IdempotentCall, recordsOf } from './once.js';
 import { decodeResult, digestOf, encodeResult, fingerprintOf } from './values.js';
@@ -62,33 +71,54 @@ export function idempotent<T, C, D>(
 export function idempotent(...args: unknown[]): unknown {
   refuseBareUse('@idempotent', args);
   const [options] = args as [AnyOptions];
-  return transactionDecorator(
-    '@idempotent',
-    isObject(options) ? options.db : undefined,
-    undefined,
-    (where) => {
+  return (target: object, context: unknown, descriptor: unknown) =>
+    decorator('@idempotent', undefined, (where) => {
+      if (isOnClass(context)) {
+        throw new TypeError(`${where}: the methods of a class can't share one name. Put it on each method.`);
+      }
       checkIdempotentOptions(where, options);
-      const { name, key, scope, fingerprint = argumentsOf, ttlMs = DAY_MS, codec } = options;
-      const { propagation, isolation, retries, rollbackIf } = options;
-      const encode = (result: unknown): string => encodeResult(where, codec ? codec.encode(result) : result);
-      const decode = (text: string): unknown =>
-        codec ? codec.decode(decodeResult(text) as never) : decodeResult(text);
-
-      return (db, call, ofClass): Runner<undefined, true> => {
-        const owner = scope === 'global' ? null : keyText(where, 'scope', scope(call));
-        const id = digestOf([name, owner, keyText(where, 'key', key(call))]);
-        const claim = { id, fingerprint: fingerprintOf(where, fingerprint(call)), ttlMs };
-        const transaction = {
-          propagation,
-          isolation: isolation ?? ofClass.isolation,
-          retries: retries ?? ofClass.retries,
-          rollbackIf: rollbackIf ?? ofClass.rollbackIf,
-        };
-        const once = new IdempotentCall({ where, transaction, encode, decode }, db, claim, call);
-        return { [RUN]: (body) => once.run(() => body(undefined)) };
+      const classes: ClassDefaults[] = [];
+      const factory = factoryOf(where, options, classes);
+      return (method, name) => {
+        if (String(kindOf(method)).includes('Generator')) {
+          throw new TypeError(
+            `${where}: a generator has no one result to store. Make it an async method that returns an array.`,
+          );
+        }
+        const below = markOf(method);
+        if (below && !below.classes) throw bothDecoratorsError(where);
+        return wrapInTransaction(method, name, factory, { bare: options.db ? undefined : where, classes });
       };
-    },
-  );
+    })(target, context, descriptor);
+}
+
+/** Returns the function that makes the context of one call. `@transactional` on a class adds to `classes` later. */
+function factoryOf(
+  where: string,
+  options: AnyOptions,
+  classes: ClassDefaults[],
+): (call: Call) => IdempotentCall {
+  const { name, key, scope, db: pick, fingerprint = argumentsOf, ttlMs = DAY_MS, codec } = options;
+  const { propagation, isolation, retries, rollbackIf } = options;
+  const databaseOf = pickerOf(where, pick);
+  const encode = (result: unknown): string => encodeResult(where, codec ? codec.encode(result) : result);
+  const decode = (text: string): unknown =>
+    codec ? codec.decode(decodeResult(text) as never) : decodeResult(text);
+
+  return (call) => {
+    const ofClass = defaultsFor(classes, call.self);
+    const db = !pick && ofClass?.databaseOf ? ofClass.databaseOf(call) : databaseOf(call);
+    const scopeText = scope === 'global' ? null : nonEmptyText(where, 'scope', scope(call));
+    const id = digestOf([name, scopeText, nonEmptyText(where, 'key', key(call))]);
+    const claim = { id, fingerprint: fingerprintOf(where, fingerprint(call)), ttlMs };
+    const transaction = {
+      propagation,
+      isolation: isolation ?? ofClass?.options.isolation,
+      retries: retries ?? ofClass?.options.retries,
+      rollbackIf: rollbackIf ?? ofClass?.options.rollbackIf,
+    };
+    return new IdempotentCall({ where, transaction, encode, decode }, db, claim, call);
+  };
 }
 
 /**
@@ -139,7 +169,8 @@ function argumentsOf({ args }: Call): unknown[] {
   return args.slice(0, length);
 }
 
-function keyText(where: string, option: string, key: unknown): string {
+/** Unlike a lock's key, this can't be `''`: that is usually a missing header, and would make unrelated calls repeats. */
+function nonEmptyText(where: string, option: string, key: unknown): string {
   const isKey = typeof key === 'string' ? key !== '' : typeof key === 'bigint' || Number.isFinite(key);
   if (isKey) return String(key);
   throw expected(where, `${option} to return a non-empty string, a finite number or a bigint`, key);

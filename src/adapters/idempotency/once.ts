@@ -3,13 +3,13 @@
  * result before the commit. So the record commits with the body's writes, or not at all. A *repeat* finds the record,
  * or waits in the database for the transaction that has claimed it.
  *
- * Calls with one key also take *turns* in this process, so that only one of them waits with a connection. A lock
+ * Calls with one key also queue in this process, so that only one of them waits with a connection. A lock
  * would do that too, but a transaction under a lock costs one more round trip.
  */
 import { run } from '../../core/engine.js';
 import { nameOf } from '../../core/misuse.js';
 import { logRejection } from '../../core/notify.js';
-import type { Call } from '../../core/protocol.js';
+import { RUN, type Call } from '../../core/protocol.js';
 import { ignore } from '../../core/thenable.js';
 import { within } from '../../core/within.js';
 import { deadline } from '../../managers/deadline.js';
@@ -25,17 +25,20 @@ import { managerOf, type TransactionManager } from '../../transactions/manager.j
 import type { TransactionOptions } from '../../transactions/options.js';
 import type { Transactions } from '../../transactions/transactions.js';
 
-/** One first call in 64 sweeps, and deletes more records than 64 calls write. Its id picks it, so no state is kept. */
+/**
+ * One first call in 64 *sweeps*: it deletes expired records, and more of them than 64 calls write. Ids are digests, so
+ * their first digits choose those calls without a counter.
+ */
 const SWEEPING_ID = /^0[0-3]/;
 const SWEEP_LIMIT = 256;
 /** A call whose turn came at the end of its wait still gets this long to find the record. */
 const MIN_CLAIM_MS = 100;
 const MAX_PAUSE_MS = 100;
 
-/** The calls that take turns, by id: those that begin a transaction on one database, or those in one transaction. */
-const turns = new WeakMap<object, Map<string, Queue>>();
+/** The queue for each id. Calls that begin a transaction share those of their database; calls that join, those of the attempt. */
+const queuesIn = new WeakMap<object, Map<string, Queue>>();
 
-/** What the calls of one decorated method share. */
+/** What a call takes from its decorator's options. */
 interface Operation {
   readonly where: string;
   readonly transaction: TransactionOptions;
@@ -49,6 +52,7 @@ export function recordsOf(where: string, db: Transactions): RecordStore {
   throw new TypeError(`${where}: this driver keeps no records. Give it records: sqlRecords(…).`);
 }
 
+/** The context of one call. It is a runner, since a repeat doesn't run the body. */
 export class IdempotentCall {
   private readonly records: RecordStore;
   private readonly manager: TransactionManager;
@@ -67,17 +71,17 @@ export class IdempotentCall {
   }
 
   /** A call whose turn is free joins in the same tick, so its caller's commit waits for it even if nobody else does. */
-  async run(body: () => unknown): Promise<unknown> {
+  async [RUN](body: (value: undefined) => unknown): Promise<unknown> {
     const { id } = this.claim;
     const { key } = this.manager;
-    const among = (this.joins && currentContext(key)?.transaction.root) || key;
-    const queues = turns.get(among) ?? new Map<string, Queue>();
+    const group = (this.joins && currentContext(key)?.transaction.root) || key;
+    const queues = queuesIn.get(group) ?? new Map<string, Queue>();
     const queue = queues.get(id) ?? new Queue();
-    turns.set(among, queues.set(id, queue));
+    queuesIn.set(group, queues.set(id, queue));
     if (!queue.tryTake()) await this.wait((served) => queue.join(served), this.remainingMs);
     try {
       for (let pauseMs = 2; ; pauseMs = Math.min(pauseMs * 2, MAX_PAUSE_MS)) {
-        const { result, busy } = await this.attempt(body);
+        const { result, busy } = await this.tryOnce(body);
         if (!busy) return result;
         if (this.remainingMs <= 0) throw busy;
         await this.wait(after(Math.random() * pauseMs), Infinity);
@@ -93,7 +97,9 @@ export class IdempotentCall {
   }
 
   /** Returns `busy` if another call has the key. Throwing it would use up the `retries` meant for the body. */
-  private async attempt(body: () => unknown): Promise<{ result: unknown; busy: Error | undefined }> {
+  private async tryOnce(
+    body: (value: undefined) => unknown,
+  ): Promise<{ result: unknown; busy: Error | undefined }> {
     const { db, operation, records, claim, joins } = this;
     let busy: Error | undefined;
     let rollsBack = false;
@@ -102,15 +108,15 @@ export class IdempotentCall {
       const handle = db.current();
       const stored = await this.claimKey();
       if (stored instanceof IdempotencyBusyError) {
-        // A joined call can't begin again. The outermost `retries` find a conflict among its error's causes.
+        // A joined call can't begin again. If a conflict is this error's cause, the outermost call's `retries` see it.
         if (joins) throw stored;
         return void (busy = stored);
       }
       if (stored !== undefined) return operation.decode(stored);
 
       if (records.forget) db.afterRollback(() => records.forget?.(claim.id));
-      const result = await body();
-      // A result that asks for a rollback is never stored, so it need not be one that could be.
+      const result = await body(undefined);
+      // Ask before encoding: a result that is rolled back is never stored, so it need not be plain data.
       rollsBack = Boolean(await operation.transaction.rollbackIf?.(result));
       if (rollsBack) return result;
       await records.save(claim.id, operation.encode(result), handle);
@@ -129,7 +135,7 @@ export class IdempotentCall {
     const start = performance.now();
     let stored: StoredRecord | undefined;
     try {
-      // An abort cancels a statement only for the transactional call that sent it, so the claim is one of those.
+      // A deadline cancels a statement only if it surrounds a transactional call, so the claim gets a joined call of its own.
       const contexts = [deadline(Math.max(this.remainingMs, MIN_CLAIM_MS)), this.db.transaction()] as const;
       stored = await within(contexts, (_signal, handle) => this.records.claim(this.claim, handle));
     } catch (error) {
@@ -159,7 +165,7 @@ export class IdempotentCall {
     await sweeping.catch(ignore);
   }
 
-  /** A wait with no connection. To `drain` and to a shutdown, it is like a wait for one. */
+  /** Waits without a connection. The wait is registered as an attempt's is, so that `drain` sees it and a shutdown ends it. */
   private async wait(start: StartWait<void>, ms: number): Promise<void> {
     const { transactions } = sharedState();
     const cancellation = new Cancellation(currentCancellation());

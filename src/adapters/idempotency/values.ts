@@ -7,7 +7,7 @@ import { inspect, types } from 'node:util';
 import { describe } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 
-/** Also ends the walk of a value that contains itself. */
+/** This limit also ends the walk of a value that contains itself. */
 const MAX_DEPTH = 500;
 
 const DECODERS: Record<string, ((text: string) => unknown) | undefined> = {
@@ -122,7 +122,10 @@ function hasOnlyFields(value: object): boolean {
   return isEmpty && (isPlain(prototype) || hasOnlyFields(prototype));
 }
 
-/** A symbol that can't be enumerated is a library's own mark, and no data. So is `inspect`'s, which Prisma adds. */
+/**
+ * Whether it has data that `Object.entries` misses: a name that isn't enumerable, or a symbol that is. A symbol that
+ * isn't enumerable is a library's own mark, and so is `inspect.custom`, which Prisma adds.
+ */
 function hasHiddenProperty(value: object): boolean {
   const isEnumerable = (key: PropertyKey): boolean => Object.prototype.propertyIsEnumerable.call(value, key);
   return Reflect.ownKeys(value).some(
