@@ -8,21 +8,28 @@ import {
   pointIfDeadline,
   withCancellation,
 } from '../scope/cancellation.js';
-import type { Scope, UnitLocks, UnitOfWork } from '../scope/scope.js';
+import type { Scope, UnitLocks } from '../scope/scope.js';
 import { refuseOtherVersions, sharedState, type CallState } from '../scope/shared.js';
 import { currentScope, runInScope, withEntry } from '../scope/storage.js';
 import { isUnderLock, noteAbortOutcome, prepareCommit, withUnit } from '../scope/unit-of-work.js';
 import { Connection } from './connection.js';
 import { firstOpen, nearestContext, type Participant, type TransactionContext } from './context.js';
-import { DriverCall } from './driver-call.js';
 import { ROUTER, type Guard, type HasEnded } from './driver.js';
-import { codeOf, hasCode, isPoolTimeout, PoolExhaustedError, rolledBack, staleReadError } from './errors.js';
+import {
+  codeOf,
+  CommitUnknownError,
+  hasCode,
+  isPoolTimeout,
+  PoolExhaustedError,
+  rolledBack,
+  staleReadError,
+} from './errors.js';
 import { runCommitHooks, runRollbackHooks } from './hooks.js';
 import type { TransactionManager } from './manager.js';
 import type { CallOptions } from './options.js';
 import { watchRowWaits } from './row-waits.js';
-import { Transaction, type Hook, type TransactionOutcome } from './transaction.js';
-import { identify, untilEnded } from './unclear-commit.js';
+import { Transaction, type Hook, type Outermost, type TransactionOutcome } from './transaction.js';
+import { identify, waitUntilEnded } from './unclear-commit.js';
 
 const EVENTS = {
   committed: 'transaction.committed',
@@ -30,48 +37,40 @@ const EVENTS = {
   unknown: 'transaction.unknown',
 } as const;
 
-/** One attempt at an outermost transaction, from the wait for its connection to its hooks. */
-export class Attempt implements Participant, TransactionContext, UnitOfWork, CallState {
-  readonly transaction: Transaction;
+/** An outermost transaction, from the wait for its connection to its last hook. A retry is another attempt. */
+export class Attempt extends Transaction implements Outermost, Participant, TransactionContext, CallState {
+  readonly root: Outermost = this;
   readonly database: object;
   readonly cancellation = new Cancellation(currentCancellation());
   readonly since = performance.now();
   suspended: TransactionContext | undefined;
-  /** Whether it is at repeatable read, and a statement has fixed what it sees. */
   hasSnapshot = false;
+  hasLoggedLateWork = false;
   locks: UnitLocks | undefined;
-  /** Dropped at the end, like the connection's handle: a timer that the body set keeps this attempt in memory. */
-  private driverCall: DriverCall | undefined;
+  locals: Map<object, unknown> | undefined;
+  savepointHooks: Promise<unknown> | undefined;
   private readonly releases: ((hasFailed: boolean) => Promise<void>)[] = [];
 
   /** @param method `Class.method`, for errors. */
   constructor(
     readonly manager: TransactionManager,
-    private readonly options: CallOptions,
+    options: CallOptions,
     readonly method: string,
   ) {
+    super(new Connection(manager, options.isolation), options);
     this.database = manager.key;
     this.suspended = firstOpen(nearestContext(manager.key));
-    this.transaction = new Transaction(new Connection(manager, options.isolation, this));
-  }
-
-  get isOpen(): boolean {
-    return this.transaction.isActive;
-  }
-
-  onEnd(release: (hasFailed: boolean) => Promise<void>): void {
-    this.releases.push(release);
   }
 
   async begin(): Promise<this> {
-    const { manager, method, transaction, since } = this;
+    const { manager, method, since, guard } = this;
     let stopTracking: (() => void) | undefined;
     sharedState().transactions.add(this);
     try {
       refuseOtherVersions(method);
-      stopTracking = this.suspended && manager.trackWait(transactionsFrom(this.suspended), method);
-      this.driverCall = new DriverCall(transaction, method);
-      await this.driverCall.begin(this.guard, this.options, currentCancellation());
+      stopTracking = this.suspended && manager.trackWait(attemptsFrom(this.suspended), method);
+      const options = { guard, readOnly: this.options.readOnly, transaction: this };
+      await this.connection.begin(method, options, currentCancellation());
     } catch (error) {
       const aborted = this.cancellation.check();
       const isTimeout = error instanceof PoolExhaustedError || isPoolTimeout(error);
@@ -91,25 +90,13 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
     const { afterBegin } = manager;
     const onBegin = manager.driver[ROUTER]?.onBegin;
     try {
-      if (onBegin) await this.runInside(onBegin);
-      if (afterBegin) await this.runInside(() => afterBegin(manager.handleIn(transaction) as never));
+      if (onBegin) await this.runHook(onBegin);
+      if (afterBegin) await this.runHook(() => afterBegin(manager.handleIn(this) as never));
     } catch (error) {
       // This rolls back, and throws the error.
       await this.end({ error }, undefined);
     }
     return this;
-  }
-
-  /** Runs a hook inside the transaction. If the transaction has been aborted, it throws the reason instead. */
-  async runInside(hook: Hook): Promise<void> {
-    const aborted = this.cancellation.check();
-    if (aborted) throw aborted.error;
-    await this.around(async () => await hook());
-  }
-
-  /** Fails it with `error` if it is still waiting for its connection. */
-  refuseWait(error: unknown): void {
-    this.driverCall?.refuse(error);
   }
 
   around<R>(body: () => R): R {
@@ -118,38 +105,55 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
   }
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
-    const { transaction, database: key } = this;
     try {
       // The body may have caught the error of a statement that the abort stopped.
-      const wasInterrupted = transaction.graceMs <= 0 || transaction.connection.isDestroyed;
+      const wasInterrupted = this.graceMs <= 0 || this.connection.isDestroyed;
       const stopped = bodyFailure ?? (wasInterrupted ? this.cancellation.check() : undefined);
-      const prepared = asOwnOutcome(
-        await transaction.prepare(stopped, result, this.options.rollbackIf, this),
-      );
-      const scope = currentScope();
-      const finishing =
-        prepared.commits && isUnderLock(this, scope) ? this.commitUnderLock(scope) : this.finish(prepared);
-      const { commits, failure, isUnknown } = await finishing;
-      this.settle(commits ? 'committed' : isUnknown ? 'unknown' : 'rolled back');
-
-      const releaseErrors = this.releases.length > 0 ? await this.releaseAll(failure !== undefined) : [];
-      if (transaction.runningHooks) await transaction.runningHooks;
-      transaction.runningHooks = undefined;
-      const afterCommit = transaction.afterCommit.splice(0);
-      const afterRollback = transaction.afterRollback.splice(0);
-      if (transaction.state === 'rolled back' && afterRollback.length > 0) {
-        await runRollbackHooks(afterRollback, key);
+      const prepared = this.prepareAtOnce(stopped) ?? asOwnOutcome(await this.prepare(stopped, result));
+      let outcome: TransactionOutcome;
+      if (prepared.state === 'committed' && isUnderLock(this, currentScope())) {
+        outcome = await this.commitUnderLock(prepared);
+      } else {
+        const intended = this.unlessAborted(prepared);
+        outcome = this.outcomeOf(intended, await this.sendEnd(intended));
       }
+      const { state, failure } = outcome;
+      this.settle(state);
+      this.letGo(state);
+
+      const releaseErrors = this.releases.length > 0 ? await this.releaseLocks(failure !== undefined) : [];
+      if (this.savepointHooks) await this.savepointHooks;
+      this.savepointHooks = undefined;
+      const afterCommit = this.afterCommit.splice(0);
+      const afterRollback = this.afterRollback.splice(0);
+      if (state === 'rolled back' && afterRollback.length > 0)
+        await runRollbackHooks(afterRollback, this.database);
       if (failure) throw releaseErrors.reduce(chain, pointIfDeadline(failure.error));
-      if (commits && afterCommit.length > 0) await runCommitHooks(afterCommit, key, result);
+      if (state === 'committed' && afterCommit.length > 0)
+        await runCommitHooks(afterCommit, this.database, result);
     } finally {
       sharedState().transactions.delete(this);
     }
   }
 
+  async runHook(hook: Hook): Promise<void> {
+    const aborted = this.cancellation.check();
+    if (aborted) throw aborted.error;
+    await this.around(async () => await hook());
+  }
+
+  onEnd(release: (hasFailed: boolean) => Promise<void>): void {
+    this.releases.push(release);
+  }
+
+  /** Makes `begin` throw `error`, if it is still waiting for a connection. */
+  refuseWait(error: unknown): void {
+    this.connection.refuseWait(error);
+  }
+
   /** Whether it is known to have rolled back because of a conflict or a deadlock, so that a retry may succeed. */
   lostConflict(error: unknown): boolean {
-    const { state, failedStatement, connection } = this.transaction;
+    const { state, failedStatement, connection } = this;
     // The body may have put an error of its own in place of the statement's.
     const errors = [error, failedStatement?.error, connection.lost?.error];
     const isConflict = (each: unknown): boolean =>
@@ -160,15 +164,15 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
   /** A statement belongs to the savepoint of the code that sends it, whichever call was given the handle. */
   private readonly guard: Guard = (statement, sql) => {
     let context = nearestContext(this.database);
-    while (context && context.transaction.root !== this.transaction) context = context.suspended;
+    while (context && context.transaction.root !== this) context = context.suspended;
     if (context?.transaction.isActive) context.noteWork?.();
     const { transaction, cancellation } = context ?? this;
     return transaction.runStatement(statement, sql, cancellation?.inForce());
   };
 
-  /** Refuses a read that would see old data under a lock, and watches a statement that could close a cycle. */
+  /** Refuses a read that would see old data under a lock, and watches a statement that could cause a deadlock. */
   onSend(sql: string | undefined, scope: Scope, cancel: (error: unknown) => void): (() => void) | undefined {
-    const { isolation, rules } = this.transaction.connection;
+    const { isolation, rules } = this.connection;
     if (isolation === 'repeatable read' && rules.snapshotUse) {
       const lock = this.hasSnapshot && this.locks?.lockAfterSnapshot(scope);
       const isText = typeof sql === 'string';
@@ -178,51 +182,81 @@ export class Attempt implements Participant, TransactionContext, UnitOfWork, Cal
     return this.watchForDeadlock(scope, cancel);
   }
 
-  /** Only an attempt that is nested in another transaction, or is under a lock, can be part of such a deadlock. */
+  /** The deadlocks of row-waits.ts need an attempt that is inside another transaction, or is under a lock. */
   private watchForDeadlock(scope: Scope, cancel: (error: unknown) => void): (() => void) | undefined {
     if (!this.suspended && !isUnderLock(this, scope)) return undefined;
-    return watchRowWaits(this.manager, this.transaction.connection.interrupts?.sessionId, cancel);
+    return watchRowWaits(this.manager, this.connection.interrupts?.sessionId, cancel);
   }
 
-  private async commitUnderLock(scope: Scope): Promise<TransactionOutcome> {
+  /** Confirms the locks before COMMIT. If that gets no clear answer, it keeps them until the transaction has ended. */
+  private async commitUnderLock(intended: TransactionOutcome): Promise<TransactionOutcome> {
+    const scope = currentScope();
     const mayWrite = !this.options.readOnly;
     let hasEnded: HasEnded | undefined;
     try {
-      if (mayWrite) hasEnded = await identify(this.transaction.connection, this.cancellation);
+      if (mayWrite) hasEnded = await identify(this.connection, this.cancellation);
     } catch (error) {
       const failure = { error: rolledBack('its last statement before COMMIT failed', { error }) };
-      return await this.finish({ commits: false, failure: this.cancellation.check() ?? failure });
+      intended = { state: 'rolled back', failure: this.cancellation.check() ?? failure };
     }
-    await prepareCommit(this, scope);
-    const outcome = await this.finish({ commits: true });
-    if (mayWrite && outcome.isUnknown) await untilEnded(this.manager, hasEnded);
+    if (intended.state === 'committed') await prepareCommit(this, scope);
+    intended = this.unlessAborted(intended);
+    const outcome = this.outcomeOf(intended, await this.sendEnd(intended));
+    if (mayWrite && outcome.state === 'unknown') await waitUntilEnded(this.manager, hasEnded);
     return outcome;
   }
 
-  private finish(intended: TransactionOutcome): Promise<TransactionOutcome> {
-    const aborted = intended.commits && this.cancellation.check();
-    const outcome = aborted ? { commits: false, failure: aborted } : intended;
-    const finishing = (this.driverCall as DriverCall).finish(outcome, currentCancellation());
-    // A deferred constraint can make COMMIT wait for a row. This is the one case in which it is cancelled.
-    const cancel = (): void =>
-      void this.transaction.connection.interrupts?.cancel?.().then(undefined, ignore);
-    const stopWatching = outcome.commits && this.watchForDeadlock(currentScope(), cancel);
-    return stopWatching ? finishing.finally(stopWatching) : finishing;
+  /** This is the last moment at which an abort prevents the commit. */
+  private unlessAborted(intended: TransactionOutcome): TransactionOutcome {
+    const aborted = intended.state === 'committed' && this.cancellation.check();
+    return aborted ? { state: 'rolled back', failure: aborted } : intended;
   }
 
-  /** Every attempt that has begun ends here, once the server has answered. */
-  private settle(state: 'committed' | 'rolled back' | 'unknown'): void {
-    this.transaction.end(state);
+  /** Has the driver send COMMIT or ROLLBACK, and returns the driver's failure if there is one. */
+  private sendEnd({ state }: TransactionOutcome): Promise<Failure | undefined> {
+    const { connection } = this;
+    const ending = connection.end(state === 'committed', currentCancellation());
+    // A deferred constraint can make COMMIT wait for a row. A deadlock there is the only reason to cancel a COMMIT.
+    const cancel = (): void => void connection.interrupts?.cancel?.().then(undefined, ignore);
+    const stopWatching = state === 'committed' && this.watchForDeadlock(currentScope(), cancel);
+    return stopWatching ? ending.finally(stopWatching) : ending;
+  }
+
+  /** Works out what became of the transaction, from what was intended and how the driver failed. */
+  private outcomeOf(intended: TransactionOutcome, driverFailure: Failure | undefined): TransactionOutcome {
+    if (!driverFailure) return intended;
+    const { error } = driverFailure;
+    const code = codeOf(error);
+    if (code === 'ERR_COMMIT_UNKNOWN') return { state: 'unknown', failure: driverFailure };
+    if (intended.state === 'rolled back') {
+      // A ROLLBACK that fails has committed nothing either, so its error only adds to the body's.
+      if (!intended.failure || this.connection.isDestroyed) return intended;
+      return { state: 'rolled back', failure: { error: chain(intended.failure.error, error) } };
+    }
+    if (code === 'ERR_AFTER_COMMIT') {
+      // A hook of the driver's library failed after the commit. Report that with the failures of our hooks.
+      this.afterCommit.unshift(() => Promise.reject((error as Error).cause));
+      return intended;
+    }
+    if (code === 'ERR_TRANSACTION_ROLLED_BACK' || this.connection.rules.isCommitRefusal(error))
+      return { state: 'rolled back', failure: driverFailure };
+    const message = 'COMMIT got no clear answer, so the transaction may or may not have committed.';
+    return { state: 'unknown', failure: { error: new CommitUnknownError(message, { cause: error }) } };
+  }
+
+  /** Reports the end, and drops what is not needed after it: a timer that the body set keeps this attempt in memory. */
+  private letGo(state: TransactionOutcome['state']): void {
     const { method, since } = this;
     sharedState().observer?.emit({ type: EVENTS[state], method, openMs: performance.now() - since });
     noteAbortOutcome(this.cancellation.check()?.error, state === 'rolled back');
     this.cancellation.end();
     this.suspended = firstOpen(this.suspended);
-    this.driverCall = undefined;
-    this.transaction.connection.close();
+    this.locals = undefined;
+    this.connection.forgetDriver();
   }
 
-  private async releaseAll(hasFailed: boolean): Promise<unknown[]> {
+  /** Returns the errors of the releases that failed. */
+  private async releaseLocks(hasFailed: boolean): Promise<unknown[]> {
     const releases = await Promise.allSettled(this.releases.splice(0).map((release) => release(hasFailed)));
     return releases.flatMap((release): unknown[] => (release.status === 'rejected' ? [release.reason] : []));
   }
@@ -233,30 +267,32 @@ function asOwnOutcome(outcome: TransactionOutcome): TransactionOutcome {
   const { failure } = outcome;
   const code = codeOf(failure?.error);
   if (code !== 'ERR_AFTER_COMMIT' && code !== 'ERR_COMMIT_UNKNOWN') return outcome;
-  return { commits: false, failure: { error: rolledBack('another transaction inside it failed', failure) } };
+  const error = rolledBack('another transaction inside it failed', failure);
+  return { state: 'rolled back', failure: { error } };
 }
 
-function transactionsFrom(context: TransactionContext | undefined): Transaction[] {
-  const transactions: Transaction[] = [];
-  for (; context; context = context.suspended) transactions.push(context.transaction.root);
-  return transactions;
+/** Returns the attempt of `context`, and those that were suspended around it. */
+function attemptsFrom(context: TransactionContext | undefined): Transaction[] {
+  const attempts: Transaction[] = [];
+  for (; context; context = context.suspended) attempts.push(context.transaction.root);
+  return attempts;
 }
 
-/** Returns the running attempts. It recognises them by shape, since another installed copy may have made them. */
-function attempts(): Attempt[] {
-  return [...sharedState().transactions].filter((call): call is Attempt => 'refuseWait' in call);
+/** Returns the attempts, and the calls that wait before one. Another installed copy may have made them. */
+function runningCalls(): Partial<Attempt>[] {
+  return [...sharedState().transactions];
 }
 
 /** For a shutdown: each call that is waiting for a connection fails with `error`, and its body never starts. */
 export function refuseConnectionWaits(error: unknown): void {
-  for (const attempt of attempts()) attempt.refuseWait(error);
+  for (const call of runningCalls()) call.refuseWait?.(error);
 }
 
 /** For a shutdown: rolls every open transaction back by closing its connection. A COMMIT is left to finish. */
 export function abandonTransactions(error: unknown): void {
-  for (const { isOpen, cancellation, transaction } of attempts()) {
-    if (!isOpen) continue;
-    cancellation.abort(error);
-    transaction.connection.destroy(error);
+  for (const { isActive, cancellation, connection } of runningCalls()) {
+    if (!isActive) continue;
+    cancellation?.abort(error);
+    connection?.destroy(error);
   }
 }

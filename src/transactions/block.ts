@@ -1,4 +1,4 @@
-/** The context behind `db.transaction()`. */
+/** The contexts that `db.transaction()` returns: a `Block`, or with `retries` a runner that makes one for each attempt. */
 import { callOrListOf, run } from '../core/engine.js';
 import { heldContextsOf, type HeldContexts } from '../core/held-contexts.js';
 import { nameOf, reused } from '../core/misuse.js';
@@ -19,6 +19,7 @@ import { participate } from './propagation.js';
 const FIRST_BACKOFF_MS = 4;
 const MAX_BACKOFF_MS = 200;
 
+/** The context manager of one transactional call. It leaves the work to the participant that it makes on entry. */
 export class Block implements AsyncContextManager {
   private participant: Participant | undefined;
   private outcome: CallOutcome | undefined;
@@ -65,7 +66,7 @@ export class Block implements AsyncContextManager {
     return (this.outcome as CallOutcome).end(this.participant as Participant, failure, result);
   }
 
-  /** Whether it was an outermost transaction that met a conflict, which may come as early as BEGIN. */
+  /** Whether it was an attempt that failed because of a conflict. If BEGIN met the conflict, it has no participant. */
   lostConflict(error: unknown): boolean {
     const { participant, manager, options } = this;
     if (participant) return participant instanceof Attempt && participant.lostConflict(error);
@@ -117,10 +118,10 @@ async function pauseBeforeRetry(method: string, retried: number): Promise<void> 
   transactions.delete(pause);
 }
 
-/** An option of the package's own: the call is safe to run again after a commit, as an `@idempotent` one is. */
+/** The key of an internal option. It says that the call is safe to run again after a commit, as an `@idempotent` one is. */
 export const REPEATABLE: unique symbol = Symbol.for('context-decorators.repeatable');
 
-/** What a runner gets for a run after a commit. It is also attached to an error that the runner throws after one. */
+/** A run that starts after a commit fails with this. It is also chained to an error that the runner throws after one. */
 class AlreadyCommittedError extends Error {
   override readonly name = 'AlreadyCommittedError';
   readonly code = 'ERR_ALREADY_COMMITTED';
@@ -129,16 +130,16 @@ class AlreadyCommittedError extends Error {
 const REPEATS = 'If the runner repeats on purpose, make it with fromCallback(callback, { repeats: true })';
 
 /**
- * Sees that a call has one outcome, whatever drives its body. A transaction whose generator or subscription is closed
- * early keeps nothing, and one below a runner commits once.
+ * Makes sure that a call has one outcome, whatever drives its body. If its generator or subscription is closed early,
+ * the transaction rolls back. If a runner above it starts the body several times, only one run commits.
  */
 class CallOutcome implements RunTransaction {
   private readonly held: HeldContexts | undefined;
   private readonly isInRun: boolean = false;
-  /** Set once the body has succeeded. */
+  /** The participant, once the body has succeeded, and then the failure of its commit if there is one. */
   private ending: Participant | undefined;
   private failure: Failure | undefined;
-  private error: Error | undefined;
+  private alreadyCommitted: Error | undefined;
 
   /** It throws if a later run has replaced this one. @param owner The call, or in `within` the list of contexts. */
   constructor(
@@ -166,12 +167,12 @@ class CallOutcome implements RunTransaction {
     const { ending } = this;
     const state = ending?.transaction?.state;
     if (!state || state === 'rolled back') return false;
-    // An abort still stops an outermost transaction that is active. A call inside one commits by returning.
+    // An abort can still stop an attempt that is active. A nested call counts as committed unless its end failed.
     return ending instanceof Attempt ? state !== 'active' : !this.failure;
   }
 
   committed(): Error {
-    return (this.error ??= new AlreadyCommittedError(
+    return (this.alreadyCommitted ??= new AlreadyCommittedError(
       `${nameOf(this.call, 'db.transaction')}: its transaction has committed, or is committing, so its runner ` +
         `can't run it again. ${REPEATS}.`,
       this.failure && { cause: this.failure.error },
@@ -200,6 +201,7 @@ class CallOutcome implements RunTransaction {
     }
   }
 
+  /** Returns the reason why the transaction must roll back although its body has succeeded, if there is one. */
   private refusal(result: unknown): Error | undefined {
     if (this.held?.isClosedEarly) {
       const fix = 'Read it to its end, or if it only reads, use readOnly: true';

@@ -15,7 +15,7 @@ export interface TransactionContext {
   readonly cancellation?: Cancellation | undefined;
   /** Whether a joined call around the work has yet to end. */
   readonly isInJoinedCall?: boolean;
-  /** Tells that the work has used the transaction. */
+  /** Records that the work has used the transaction, so that the commit waits for the joined calls around it. */
   noteWork?(): void;
 }
 
@@ -42,38 +42,38 @@ export function currentContext(key: object): TransactionContext | undefined {
   return entry?.transaction && entry;
 }
 
-/** The context for work that is about to use its transaction. It throws if that has ended. */
+/** Returns the context of work that is about to use its transaction, and records that use. It throws in late work. */
 export function contextForWork(key: object): TransactionContext | undefined {
   const context = currentContext(key);
   if (!context) return undefined;
   context.transaction.refuseIfEnded();
   context.noteWork?.();
-  context.transaction.connection.unit?.locks?.noteUse(currentScope());
+  context.transaction.root.locks?.noteUse(currentScope());
   return context;
 }
 
-/** The current context, or the one that a suspension has set aside. */
+/** Returns the current context, or the one that a suspension has set aside. */
 export function nearestContext(key: object): TransactionContext | undefined {
   const entry = entryOf(key);
   return entry?.transaction ? entry : entry?.suspended;
 }
 
-/** A scope for work that runs outside the transaction around it. */
+/** Returns a scope for work that runs outside the transaction around it. */
 export function suspendedScope(key: object, scope: Scope): Scope {
   const suspension: Suspension = { suspended: firstOpen(nearestContext(key)) };
   return withEntry(key, suspension, withUnitsSuspended(key, scope));
 }
 
-/** Skips outermost transactions that have ended, or a job that restarts itself would keep all its earlier runs. */
+/** Skips the attempts that have ended. Otherwise a job that restarts itself would keep all earlier ones in memory. */
 export function firstOpen(context: TransactionContext | undefined): TransactionContext | undefined {
   while (context && !context.transaction.root.isActive) context = context.suspended;
   return context;
 }
 
 /**
- * Where a call belongs that comes after the end of its transaction: in the parent of a savepoint that was
- * released, and nowhere after a commit. After a rollback it is refused, since it belongs to work that was undone.
- * It is also refused inside a joined call that has outlived the end, whose parts would otherwise commit one by one.
+ * Returns the context for a call that starts after the end of its transaction: the parent of a savepoint that was
+ * released, and none after a commit. After a rollback it throws, since the call belongs to work that was undone.
+ * It also throws inside a joined call that is still running, whose parts would otherwise commit one by one.
  */
 export async function contextOfLateCall(late: TransactionContext): Promise<TransactionContext | undefined> {
   if (late.isInJoinedCall) throw late.transaction.lateWorkError();

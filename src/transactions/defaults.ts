@@ -1,4 +1,4 @@
-/** What holds for a driver that states no rules. No other file here knows a database. */
+/** The rules for a driver that states none. No other file in this folder knows a particular database. */
 import type { DatabaseRules } from './driver.js';
 import { causesOf, hasCode } from './errors.js';
 import { findStatement, skipEscapedString, skipMatch, skipPast, type Syntax } from './sql-reader.js';
@@ -22,7 +22,7 @@ export const DEFAULT_RULES: DatabaseRules = {
     release: (name) => `RELEASE SAVEPOINT ${name}`,
     rollBack: (name) => `ROLLBACK TO SAVEPOINT ${name}`,
   },
-  // The driver may be for another database, so the text must end the transaction in its syntax too.
+  // The driver may be for another database. So refuse only a text that ends the transaction in the others' syntax too.
   refusedStatement: (sql) =>
     refusedByPostgresql(sql) && findStatement(sql, OTHER_SYNTAX, CONTROL_BEFORE_BLOCK),
 };
@@ -41,7 +41,7 @@ export function postgresqlSyntax(backslashEscapes: boolean): Syntax {
  * "completion unknown" (40003) and `transaction_timeout` (25P04) may all come after the commit.
  */
 const MAY_FOLLOW_COMMIT = /^(08|53|57|58|XX|40003|25P04)/;
-/** The server's own classes. Other codes of five characters, such as P1017 and EPIPE, are a client's. */
+/** The classes of SQLSTATE that the server uses. Other codes of five characters, such as P1017 and EPIPE, are a client's. */
 const SQLSTATE = /^(0[39ABFLPZ]|2[0-8BDF]|3[489BDF]|4[024]|5[45]|72|P0)[\dA-Z]{3}$/;
 
 function isCommitRefusal(error: unknown): boolean {

@@ -8,7 +8,7 @@ export type Isolation = (typeof ISOLATIONS)[number];
 /** Runs one SQL statement on the transaction's connection, past the guard. */
 export type Execute = (sql: string) => PromiseLike<unknown>;
 
-/** The rows in what `execute` has returned, which is `{ rows }`, `[rows, fields]` or the rows themselves. */
+/** Returns the rows in what `execute` has returned, which is `{ rows }`, `[rows, fields]` or the rows themselves. */
 export function rowsOf(answer: unknown): Record<string, unknown>[] {
   const rows: unknown = Array.isArray(answer)
     ? Array.isArray(answer[0])
@@ -61,13 +61,13 @@ export interface BeginOptions {
    */
   readonly setRoute?: ((target: unknown) => void) | undefined;
   /**
-   * The `Transaction` that is beginning. By it a sandbox tells which work runs inside this one.
+   * The `Attempt` that is beginning. A sandbox uses it to tell which work runs inside this transaction.
    * @internal
    */
   readonly transaction?: object | undefined;
 }
 
-/** What a failed statement takes with it: nothing more, the innermost savepoint if there is one, or everything. */
+/** What is undone when a statement fails: only itself, the innermost savepoint if there is one, or everything. */
 export type FailureScope = 'statement' | 'savepoint' | 'transaction';
 
 /** Asks, on another connection, whether a transaction has ended. It ends one whose COMMIT never arrived. */
@@ -96,7 +96,7 @@ export interface DatabaseRules {
   /** Whether the statement that `sessionId` sent `ageMs` ago waits for this transaction, directly or through others. */
   readonly isBlocking?:
     ((execute: Execute, sessionId: number, ageMs: number) => PromiseLike<boolean>) | undefined;
-  /** Asked before COMMIT, only under a lock. If that gets no clear answer, the result is polled. */
+  /** Asked before a COMMIT under a lock. If the COMMIT gets no clear answer, the returned function is polled. */
   readonly identify?: ((execute: Execute, sessionId: number) => PromiseLike<HasEnded>) | undefined;
 }
 
@@ -137,7 +137,7 @@ export interface Driver<Handle> {
 }
 
 /**
- * A symbol, since a user's driver may have members of any name.
+ * The key of a driver's router. It is a symbol, since a user's driver may have members of any name.
  * @internal
  */
 export const ROUTER = Symbol.for('context-decorators.router');

@@ -101,10 +101,10 @@ export function staleReadError(lock: string): TypeError {
 
 const COMMITTED_OR_UNKNOWN: unknown[] = ['ERR_AFTER_COMMIT', 'ERR_ALREADY_COMMITTED', 'ERR_COMMIT_UNKNOWN'];
 
-/** Where an error keeps another. The last two are those of TypeORM and Sequelize. */
+/** The properties in which an error keeps another. The last two are those of TypeORM and Sequelize. */
 const LINKS = ['cause', 'error', 'suppressed', 'driverError', 'original'];
 
-/** Ends the walk of a chain that getters make up as it goes. */
+/** A getter may return a new error each time, which makes the chain endless. */
 const MAX_ERRORS = 100_000;
 
 /**
@@ -134,7 +134,7 @@ export function mayHaveCommitted(error: unknown): boolean {
 /** Libraries wrap the server's error a level or two deep. The bound also ends a cycle. */
 const MAX_CAUSES = 16;
 
-/** `error` and each of its causes. Some libraries keep the server's error under a name of their own. */
+/** Returns `error` and each of its causes. Some libraries keep the server's error under a name of their own. */
 export function causesOf(error: unknown): Record<PropertyKey, unknown>[] {
   const causes: Record<PropertyKey, unknown>[] = [];
   while (isObject(error) && causes.length < MAX_CAUSES) {

@@ -1,4 +1,4 @@
-/** After-commit and after-rollback hooks. */
+/** Runs after-commit and after-rollback hooks. Before-commit hooks are a part of `Transaction.prepare`. */
 import { logRejection } from '../core/notify.js';
 import { ignore } from '../core/thenable.js';
 import { Cancellation, withCancellation } from '../scope/cancellation.js';
@@ -9,7 +9,7 @@ import { currentContext, suspendedScope } from './context.js';
 import { AfterCommitError } from './errors.js';
 import type { Hook, Transaction } from './transaction.js';
 
-/** Runs the hooks where the caller is, or outside if that transaction has ended, as it may for a call that nobody awaits. */
+/** The hooks of a 'new' call run in its caller's transaction. If nobody awaited the call and that has ended, they run outside. */
 export async function runCommitHooks(hooks: readonly Hook[], key: object, result: unknown): Promise<void> {
   const errors: unknown[] = [];
   for (const hook of hooks) {
@@ -38,13 +38,13 @@ export async function runRollbackHooks(hooks: readonly Hook[], key: object): Pro
   }
 }
 
-/** Only the outermost call waits for a savepoint's hooks, at its end: they may need its rows or its connection. */
-export function startSavepointHooks({ root, afterRollback }: Transaction, key: object): void {
-  const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), key));
-  root.runningHooks = Promise.all([root.runningHooks, running]);
+/** A savepoint doesn't wait for its hooks, which may need the attempt's rows or connection. The attempt does, at its end. */
+export function startSavepointHooks({ root, afterRollback }: Transaction): void {
+  const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), root.database));
+  root.savepointHooks = Promise.all([root.savepointHooks, running]);
 }
 
-/** Whether `scope` is that of an after-rollback hook of a savepoint in `root`, which can end without it. */
+/** Whether `scope` is that of an after-rollback hook of a savepoint in `root`. `root` can end without waiting for it. */
 export function isSavepointHookIn(root: Transaction, scope = currentScope()): boolean {
   return lookUp(root, scope) === true;
 }

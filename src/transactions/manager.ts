@@ -6,14 +6,18 @@ import { PoolExhaustedError } from './errors.js';
 
 export const DEFAULT_MAX_WAIT_MS = 10_000;
 
+// transaction.ts depends on this file, so these two name only the parts of a transaction that are needed here.
+
 interface Enclosing {
   readonly isActive: boolean;
 }
 
-interface Begun {
-  readonly manager: TransactionManager;
-  readonly handle: unknown;
-  readonly route: unknown;
+interface OnConnection {
+  readonly connection: {
+    readonly manager: TransactionManager;
+    readonly handle: unknown;
+    readonly route: unknown;
+  };
 }
 
 declare module '../scope/shared.js' {
@@ -23,7 +27,7 @@ declare module '../scope/shared.js' {
   }
 }
 
-/** For each key: the transactions around one that waits for a connection, with the number of such waits. */
+/** For each manager's key: the attempts in which nested ones wait for a connection, and how many wait in each. */
 const blockedByKey = new WeakMap<object, Map<Enclosing, number>>();
 
 /** Returns `undefined` for anything but a `Transactions`. It reads no property, so it is safe on a proxy. */
@@ -47,8 +51,8 @@ export class TransactionManager {
     this.rules = { ...DEFAULT_RULES, ...Object.fromEntries(stated) };
   }
 
-  /** In a transaction that another driver on the same router began, the router makes this driver's handle. */
-  handleIn(transaction: { readonly connection: Begun } | undefined): unknown {
+  /** Returns this driver's handle in `transaction`. If another driver on the same router began that, the router makes one. */
+  handleIn(transaction: OnConnection | undefined): unknown {
     const { driver } = this;
     if (!transaction) return driver.handle;
     const { manager, handle, route } = transaction.connection;

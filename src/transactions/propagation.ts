@@ -12,7 +12,7 @@ import type { CallOptions } from './options.js';
 import { Savepoint } from './savepoint.js';
 import type { Transaction } from './transaction.js';
 
-/** Joining takes no tick, so a call that nobody awaits, such as an event handler, starts inside its caller. */
+/** It returns no promise for a call that joins, so one that nobody awaits starts before its caller can commit. */
 export function participate(
   manager: TransactionManager,
   options: CallOptions,
@@ -40,8 +40,8 @@ function propagate(
   }
   if (!context || propagation === 'new') return new Attempt(manager, options, where).begin();
 
-  const { isolation: enclosing, manager: began } = context.transaction.connection;
-  if (manager.afterBegin && manager.afterBegin !== began.afterBegin) {
+  const { isolation: enclosing, manager: beganBy } = context.transaction.connection;
+  if (manager.afterBegin && manager.afterBegin !== beganBy.afterBegin) {
     const fix = `Begin it with this call's Transactions, or use propagation: 'new'.`;
     throw new TypeError(`${where}: would join a transaction that didn't run its afterBegin. ${fix}`);
   }
@@ -52,8 +52,8 @@ function propagate(
     );
   }
   return propagation === 'savepoint'
-    ? new Savepoint(manager.key, context, options, where).begin()
-    : new JoinedCall(manager.key, context, options);
+    ? new Savepoint(context, options, where).begin()
+    : new JoinedCall(context, options);
 }
 
 function outside({ key }: TransactionManager): Participant {
@@ -64,8 +64,8 @@ function outside({ key }: TransactionManager): Participant {
 }
 
 /**
- * A call that takes part in the enclosing transaction or savepoint. From its first use of that, the commit waits
- * for it even if its caller doesn't. One that hasn't used it by the end is late work, and is refused as a whole.
+ * A call that takes part in the enclosing transaction or savepoint. Once it has used the transaction, the commit
+ * waits for it even if its caller doesn't. If the transaction ends before that first use, the whole call is late work.
  */
 class JoinedCall implements Participant, TransactionContext {
   readonly transaction: Transaction;
@@ -74,7 +74,6 @@ class JoinedCall implements Participant, TransactionContext {
   private hasEnded = false;
 
   constructor(
-    private readonly key: object,
     private readonly outer: TransactionContext,
     private readonly options: CallOptions,
   ) {
@@ -97,7 +96,7 @@ class JoinedCall implements Participant, TransactionContext {
   }
 
   around<R>(body: () => R): R {
-    return runWithEntry(this.key, this, body);
+    return runWithEntry(this.transaction.root.database, this, body);
   }
 
   async end(failure: Failure | undefined, result: unknown): Promise<void> {

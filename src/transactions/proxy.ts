@@ -3,7 +3,7 @@ import { isObject } from '../core/thenable.js';
 import type { Method } from '../decorators/layer.js';
 
 /**
- * An object that passes every use on to what `resolve` returns for the handle of that moment.
+ * Returns an object that passes each use on to `resolve(current())`, which it calls again every time.
  *
  * @param isCallable Whether it stands in for a function. A proxy must know that from the start.
  */
@@ -16,7 +16,7 @@ export function forwarding<Handle, Target extends object>(
   const stubs = new Stubs(standIn);
   const targetOf = (handle: Handle): Target => stubs.applyTo(resolve(handle));
 
-  // Resolved again when it is called, since a method may be picked up in one transaction and used in another.
+  // A method finds its target again when it is called, since it may be read in one transaction and called in another.
   const forwardedMethod = (method: Method, key: PropertyKey): Method =>
     new Proxy(method, {
       apply(_method, _self, args): unknown {
@@ -30,7 +30,7 @@ export function forwarding<Handle, Target extends object>(
       if (Object.hasOwn(standIn, key)) return Reflect.get(standIn, key) as unknown;
       const handle = current();
       const value = stubs.original(targetOf(handle), key);
-      // What is built once from an object's reference to the handle would stay on the plain one.
+      // A property may be the handle itself. Proxy that too, or what the user builds from it would stay on this handle.
       if (value === handle && isObject(handle))
         return forwarding(current, (latest) => latest as object, typeof handle === 'function');
       if (typeof value !== 'function' || key === 'constructor' || isClass(value)) return value;
@@ -82,7 +82,7 @@ class Stubs {
     return target;
   }
 
-  /** The target's member as it is without a stub. A spy passes its calls on to this. */
+  /** Returns the target's member as it is without a stub. A spy passes its calls on to this. */
   original(target: object, key: PropertyKey): unknown {
     return this.originals?.get(target)?.get(key) ?? Reflect.get(target, key);
   }

@@ -49,7 +49,7 @@ export class Router<Target> {
     return this.standIn !== undefined || currentContext(this) !== undefined;
   }
 
-  /** Where a statement goes that is executed now. It throws in work that outlived its transaction. */
+  /** Returns the target for the calling code's statements. It throws in late work. */
   current(): Target {
     const context = contextForWork(this);
     return context ? (context.transaction.connection.route as Target) : (this.standIn ?? this.inner).handle;
@@ -82,12 +82,15 @@ export class Router<Target> {
     };
   }
 
-  /** What a driver with the plain `handle` has as its handle in the transaction of `_target`. */
+  /** Returns the handle, in the transaction of `_target`, of the driver whose plain handle is `handle`. */
   handleFor(handle: unknown, _target: Target): unknown {
     return handle;
   }
 
-  /** Records that `instance` belongs to a `Transactions`. If several have it, it runs only an afterBegin that all share. */
+  /**
+   * Records that this router and a library's `instance` belong to `manager`. If either belongs to several managers
+   * whose `afterBegin`s differ, the transactions that it begins run none of them.
+   */
   attach(manager: TransactionManager, instance: unknown = manager.driver.handle): void {
     for (const key of [this, Object(instance) as object]) {
       const isAgreed = (this.managers.get(key) ?? manager).afterBegin === manager.afterBegin;
@@ -103,20 +106,20 @@ export class Router<Target> {
   /** Only the router of a pool has it. */
   adopt?(instance: object, manager: TransactionManager): void;
 
-  /** Anchors work to the calling code's transaction. Work that comes from a savepoint in that stays where it is. */
+  /** Returns an anchor to the calling code's transaction. Work that is inside that already, or in a savepoint of it, stays there. */
   anchor(): Anchor {
     const scope = currentScope();
     const home = currentContext(this)?.transaction;
     return (work) => {
       const caller = currentContext(this)?.transaction;
       for (let each = caller; each; each = each.parent) if (each === home) return work();
-      // A lock that the caller has taken in the same transaction must learn that its body uses that.
+      // Keep the caller's locks if it is in the same attempt, so that they learn that their bodies use the transaction.
       const isRelated = caller !== undefined && caller.root === home?.root;
       return runInScope(isRelated ? scopeWith('lockedCall', currentScope().lockedCall, scope) : scope, work);
     };
   }
 
-  /** A library's own `transaction()`: a savepoint inside one of ours, and otherwise a transaction. */
+  /** Does the work of a library's own `transaction(callback)`: as a savepoint inside a transaction, and otherwise as an attempt. */
   async transaction<R>(body: () => R | PromiseLike<R>, options?: LibraryOptions): Promise<R> {
     const participant = await this.participate(options);
     let result: R;
@@ -130,7 +133,7 @@ export class Router<Target> {
     return result;
   }
 
-  /** Like `transaction`, but the caller ends it. Only in `transaction` do the user's other objects take part too. */
+  /** Like `transaction`, but the caller ends it. With no callback to surround, only work that is passed to `run` takes part. */
   async begin(options?: LibraryOptions): Promise<ManualTransaction> {
     let rollsBack = false;
     const participant = await this.participate(options, () => rollsBack);
@@ -174,7 +177,7 @@ export function routerOf(driver: Driver<unknown>): Router<unknown> | undefined {
   return driver[ROUTER] as Router<unknown> | undefined;
 }
 
-/** The same routed driver and transactions, with another of the user's objects as the handle. */
+/** Returns a driver that shares the router and the transactions of `driver`, but has another handle. */
 export function withHandle<Handle>(driver: Driver<unknown>, handle: Handle): Driver<Handle> {
   return {
     ...(driver as Driver<Handle>),

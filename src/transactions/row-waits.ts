@@ -1,17 +1,17 @@
 /**
- * Finds the deadlocks that neither the database nor the wait graph can see alone: a statement waits for a row of a
- * transaction, which waits in this process for the code that sent it. That code is a `'new'` or `'suspend'` call
- * inside the transaction, or holds a lock that the transaction needs.
+ * Finds the deadlocks that neither the database nor the wait graph can see alone. A statement waits for a row that a
+ * transaction has locked, and in this process that transaction waits for the code that sent the statement. That code
+ * is a `'new'` or `'suspend'` call inside the transaction, or holds a lock that the transaction needs.
  *
- * So a slow statement enters the wait graph. Its holders are the transactions that the server says it waits for.
+ * So a slow statement enters the wait graph as a resource. Its holders are the transactions that block it on the server.
  */
-import type { Resource, Scope, UnitOfWork } from '../scope/scope.js';
+import type { Resource, Scope } from '../scope/scope.js';
 import { sharedState } from '../scope/shared.js';
 import { currentScope } from '../scope/storage.js';
 import { DeadlockError, isOnCycle, trackWait } from '../scope/wait-graph.js';
 import { isSavepointHookIn } from './hooks.js';
 import type { TransactionManager } from './manager.js';
-import type { Transaction } from './transaction.js';
+import type { Outermost } from './transaction.js';
 
 const PROBE = 'context_decorators_row_wait';
 /** A cycle through several statements shows at the second check, and that must come within `maxWaitMs`. */
@@ -20,9 +20,7 @@ const DEADLOCK =
   `Deadlock: this statement waits for a row of a transaction that is waiting for it. In a 'new' or ` +
   `'suspend' call, leave the caller's rows alone, or use db.afterCommit(). Take a lock before writing rows.`;
 
-export type OpenAttempt = UnitOfWork & { readonly transaction: Transaction };
-
-const lastQuestion = new WeakMap<OpenAttempt, Promise<unknown>>();
+const lastQuestion = new WeakMap<Outermost, Promise<unknown>>();
 
 /** Whether a transaction could come to wait for the code in `scope`. */
 export function mayCloseCycle(scope: Scope): boolean {
@@ -53,14 +51,14 @@ class RunningStatement implements Resource {
   private readonly since = performance.now();
   private hasEnded = false;
   private leaveGraph: (() => void) | undefined;
-  private readonly blockers = new Set<OpenAttempt>();
+  private readonly blockers = new Set<Outermost>();
 
   constructor(
     private readonly sessionId: number,
     private readonly onDeadlock: (error: DeadlockError) => void,
   ) {}
 
-  holders(): OpenAttempt[] {
+  holders(): Outermost[] {
     return [...this.blockers].filter(({ isOpen }) => isOpen);
   }
 
@@ -69,8 +67,8 @@ class RunningStatement implements Resource {
     if (this.hasEnded) return;
     this.leaveGraph ??= trackWait(this, 'A statement', this.scope);
     const { transactions, waits } = sharedState();
-    for (const call of transactions as Set<Partial<OpenAttempt>>) {
-      if (call.database === database && waits?.get(call)?.size) void this.ask(call as OpenAttempt);
+    for (const call of transactions as Set<Partial<Outermost>>) {
+      if (call.database === database && waits?.get(call)?.size) void this.ask(call as Outermost);
     }
   }
 
@@ -80,8 +78,8 @@ class RunningStatement implements Resource {
     this.leaveGraph = undefined;
   }
 
-  private async ask(attempt: OpenAttempt): Promise<void> {
-    if (isSavepointHookIn(attempt.transaction, this.scope)) return;
+  private async ask(attempt: Outermost): Promise<void> {
+    if (isSavepointHookIn(attempt, this.scope)) return;
     // Ask one at a time, or statements that began together would each find the connection busy with another's question.
     const asking = Promise.resolve(lastQuestion.get(attempt))
       .then(() => !this.hasEnded && blocks(attempt, this.sessionId, this.since))
@@ -95,12 +93,15 @@ class RunningStatement implements Resource {
   }
 }
 
-/** Asks on the transaction's own connection, since the pool may have no other. A savepoint contains any failure. */
-async function blocks(attempt: OpenAttempt, sessionId: number, since: number): Promise<boolean | undefined> {
-  const { connection } = attempt.transaction;
+/**
+ * Asks the server whether `attempt` blocks the statement. It asks on the attempt's own connection, since the pool may
+ * have no other, and under a savepoint, so that a failed question doesn't abort the transaction.
+ */
+async function blocks(attempt: Outermost, sessionId: number, since: number): Promise<boolean | undefined> {
+  const { connection } = attempt;
   const { savepoints, isBlocking, snapshotUse } = connection.rules;
   if (!attempt.isOpen || !savepoints || !connection.isUsed || !connection.isIdle) return false;
-  // The question must not take the snapshot. On such a server a write takes it too, so this transaction holds no rows.
+  // Don't ask if the question would take the snapshot. A write would have taken it too, so the attempt has locked no row.
   if (connection.isolation === 'repeatable read' && !attempt.hasSnapshot && snapshotUse?.('SELECT 1'))
     return false;
   return await connection.command(async (execute) => {

@@ -7,7 +7,7 @@ import type { Participant, TransactionContext } from './context.js';
 import { endedError } from './errors.js';
 import { startSavepointHooks } from './hooks.js';
 import type { CallOptions } from './options.js';
-import { Transaction } from './transaction.js';
+import { Transaction, type Outermost } from './transaction.js';
 
 type SavepointCommand = 'create' | 'release' | 'rollBack';
 
@@ -17,20 +17,24 @@ const HOOKS = ['beforeCommit', 'afterCommit', 'afterRollback'] as const;
 
 let lastId = 0;
 
-/** A call whose writes can be undone alone. A connection has one stack of savepoints, so all else waits for it. */
-export class Savepoint implements Participant, TransactionContext {
-  readonly transaction: Transaction;
+/**
+ * A nested transaction, whose writes can be undone alone. A connection has only one stack of savepoints, so all other
+ * work of the parent waits until this one has ended.
+ */
+export class Savepoint extends Transaction implements Participant, TransactionContext {
+  declare readonly parent: Transaction;
+  readonly root: Outermost;
   readonly cancellation = currentCancellation();
-  private readonly parent: Transaction;
   private readonly sqlOf: (command: SavepointCommand) => string;
 
   constructor(
-    private readonly key: object,
     private readonly outer: TransactionContext,
-    private readonly options: CallOptions,
+    options: CallOptions,
     private readonly where: string,
   ) {
-    const { connection } = (this.parent = outer.transaction);
+    const { connection, root } = outer.transaction;
+    super(connection, options, outer.transaction);
+    this.root = root;
     const { savepoints } = connection.rules;
     if (!savepoints) {
       throw new TypeError(`${where}: this database has no savepoints. Use propagation: 'join' or 'new'.`);
@@ -42,15 +46,10 @@ export class Savepoint implements Participant, TransactionContext {
     }
     const name = `context_decorators_${++lastId}`;
     this.sqlOf = (command) => savepoints[command](name);
-    this.transaction = new Transaction(connection, this.parent);
   }
 
   get suspended(): TransactionContext | undefined {
     return this.outer.suspended;
-  }
-
-  get isOpen(): boolean {
-    return this.transaction.isActive;
   }
 
   async begin(): Promise<this> {
@@ -66,42 +65,41 @@ export class Savepoint implements Participant, TransactionContext {
   }
 
   around<R>(body: () => R): R {
-    return runInScope(withEntry(this.key, this, withSavepoint(this, currentScope())), body);
+    return runInScope(withEntry(this.root.database, this, withSavepoint(this, currentScope())), body);
   }
 
   async end(bodyFailure: Failure | undefined, result: unknown): Promise<void> {
-    const { transaction, parent } = this;
+    const { parent } = this;
     // A body may return early because of an abort, so an abort fails the call even if the body didn't throw.
     const stopped = bodyFailure ?? this.cancellation?.check();
-    const { commits, failure } = await transaction.prepare(stopped, result, this.options.rollbackIf, this);
+    const { state, failure } = this.prepareAtOnce(stopped) ?? (await this.prepare(stopped, result));
     try {
-      if (!commits) await this.command('rollBack');
-      else for (const sql of transaction.beforeRelease ?? []) await this.command('release', sql);
+      if (state === 'rolled back') await this.command('rollBack');
+      else for (const sql of this.beforeRelease ?? []) await this.command('release', sql);
       await this.command('release');
-      if (commits) for (const kind of HOOKS) this.handOver(kind);
-      transaction.end(commits ? 'committed' : 'rolled back');
+      if (state === 'committed') for (const kind of HOOKS) this.handOver(kind);
+      this.settle(state);
     } catch (error) {
-      transaction.end('rolled back');
-      // Its writes now go when the parent's do. A parent that has ended has undone them already.
+      this.settle('rolled back');
+      // Its writes remain until the parent rolls back, so its hooks must wait for that, unless it has happened.
       if (parent.isActive) this.handOver('afterRollback');
       if (!failure) throw error;
       throw parent.isActive && !parent.connection.lost ? chain(failure.error, error) : failure.error;
     } finally {
-      if (transaction.state !== 'committed') transaction.root.locals = undefined;
+      if (this.state !== 'committed') this.root.locals = undefined;
       parent.closeSavepoint();
-      if (transaction.afterRollback.length > 0) startSavepointHooks(transaction, this.key);
+      if (this.afterRollback.length > 0) startSavepointHooks(this);
     }
     if (failure) throw pointIfDeadline(failure.error);
   }
 
   private handOver(kind: (typeof HOOKS)[number]): void {
-    for (const hook of this.transaction[kind].splice(0)) this.parent[kind].push(hook);
+    for (const hook of this[kind].splice(0)) this.parent[kind].push(hook);
   }
 
   /** A failure makes the parent rollback-only, since it is then unknown which of the savepoint's writes remain. */
   private async command(command: SavepointCommand, sql = this.sqlOf(command)): Promise<void> {
-    const { parent } = this;
-    const { connection } = parent;
+    const { parent, connection } = this;
     try {
       await connection.command((execute) => {
         if (!parent.isActive) throw endedError();

@@ -2,23 +2,21 @@ import type { Failure } from '../core/protocol.js';
 import { abandonmentIn } from '../scope/callback-runs.js';
 import { pointIfDeadline, type Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
-import type { Resource } from '../scope/scope.js';
+import type { Resource, Scope, UnitOfWork } from '../scope/scope.js';
 import { currentScope } from '../scope/storage.js';
 import { trackWait } from '../scope/wait-graph.js';
 import { withTimeLimit } from '../scope/wait.js';
 import type { Connection } from './connection.js';
 import type { FailureScope } from './driver.js';
 import { endedError, refusedStatementError, rolledBack } from './errors.js';
-import type { TransactionOptions } from './options.js';
+import type { CallOptions } from './options.js';
 
 export type Hook = () => unknown;
 
-/** Whether a transaction commits, and if not, what its call throws. */
+/** How a transaction ends, and what its call throws. It is `unknown` if COMMIT got no clear answer. */
 export interface TransactionOutcome {
-  readonly commits: boolean;
-  readonly failure?: Failure;
-  /** COMMIT got no clear answer, so the transaction may have committed. */
-  readonly isUnknown?: boolean;
+  readonly state: 'committed' | 'rolled back' | 'unknown';
+  readonly failure?: Failure | undefined;
 }
 
 /**
@@ -27,40 +25,56 @@ export interface TransactionOutcome {
  */
 const GRACE_MS = 250;
 
-/** What commits or rolls back as a whole: an outermost transaction, or one nested in it under a savepoint. */
-export class Transaction {
+/** What an outermost transaction keeps and does for all that is inside it. `Attempt` implements it. */
+export interface Outermost extends Transaction, UnitOfWork {
+  readonly cancellation: Cancellation;
+  hasLoggedLateWork: boolean;
+  /** The values of `db.local`. */
+  locals: Map<object, unknown> | undefined;
+  /** Fulfils when the after-rollback hooks that its savepoints have started are done. */
+  savepointHooks: Promise<unknown> | undefined;
+  /** Runs a hook inside the transaction. If the transaction has been aborted, it throws the reason instead. */
+  runHook(hook: Hook): Promise<void>;
+  /** It is called just before a statement is sent, and throws to refuse it. Call the result at the answer. */
+  onSend(sql: string | undefined, scope: Scope, cancel: (error: unknown) => void): (() => void) | undefined;
+}
+
+/** What an attempt and a savepoint have in common: they run statements, collect hooks, and decide whether to commit. */
+export abstract class Transaction {
+  abstract readonly root: Outermost;
+  /** When this aborts, the call that began the transaction fails. */
+  abstract readonly cancellation: Cancellation | undefined;
+  /** A transaction is also the context of its own body. */
+  readonly transaction: Transaction = this;
   /** `committing` lasts while its COMMIT or RELEASE is under way. */
-  state: 'active' | 'committing' | 'committed' | 'rolled back' | 'unknown' = 'active';
+  state: 'active' | 'committing' | TransactionOutcome['state'] = 'active';
   /** Whether it and every transaction around it are in the state `active`. */
   isActive = true;
-  readonly root: Transaction;
   readonly beforeCommit: Hook[] = [];
   readonly afterCommit: Hook[] = [];
   readonly afterRollback: Hook[] = [];
-  /** What is left of `GRACE_MS`. */
-  graceMs = GRACE_MS;
-  /** On the outermost one: the values of `db.local`, and the after-rollback hooks that savepoints have started. */
-  locals: Map<object, unknown> | undefined;
-  runningHooks: Promise<unknown> | undefined;
-  /** On a savepoint: the SQL to send before its RELEASE, to end the settings that were local to it. */
+  /** Where a library's own transaction has become a savepoint: the SQL that ends its local settings, before RELEASE. */
   beforeRelease: string[] | undefined;
   failedStatement: Failure | undefined;
-  private hasLoggedLateWork = false;
+  /** What is left of `GRACE_MS`. */
+  protected graceMs = GRACE_MS;
   private rollbackOnly: { readonly why: string; readonly reason: Failure | undefined } | undefined;
-  /** Statements, savepoints and joined calls that have started their work and not finished it. */
+  /** The number of statements, savepoints and joined calls that have started their work and not finished it. */
   private unfinished = 0;
   private onDrained: (() => void) | undefined;
   private awaitingEnd: (() => void)[] | undefined;
-  /** Made for the first savepoint. */
+  /** There is none until the first savepoint opens. */
   private queue: SavepointQueue | undefined;
-  /** The savepoint that is open in it. */
-  private child: Transaction | undefined;
 
   constructor(
     readonly connection: Connection,
+    protected readonly options: CallOptions,
     readonly parent?: Transaction,
-  ) {
-    this.root = parent?.root ?? this;
+  ) {}
+
+  /** `isActive`, under the name by which locks and the wait graph ask. */
+  get isOpen(): boolean {
+    return this.isActive;
   }
 
   /** Whether its writes are known to be gone, by its own rollback or by that of a transaction around it. */
@@ -76,7 +90,7 @@ export class Transaction {
     if (!this.isActive) throw this.lateWorkError();
   }
 
-  /** The first of each outermost transaction is also logged, since a library may swallow it. */
+  /** The first such error in each attempt is also logged, since a library may swallow it. */
   lateWorkError(): Error {
     const error = endedError();
     if (!this.root.hasLoggedLateWork) console.error(error);
@@ -89,13 +103,14 @@ export class Transaction {
     this.rollbackOnly ??= { why, reason };
   }
 
+  /** The commit will wait until `finishWork` is called. */
   startWork(): void {
     this.unfinished++;
   }
 
   finishWork(): void {
     if (--this.unfinished > 0 || !this.onDrained || this.state !== 'active') return;
-    // It closes here and not in `prepare`, so that no new work starts in between. Before-commit hooks need it open.
+    // Close now, or new work could start before `prepare` resumes. But before-commit hooks need the transaction open.
     if (this.parent || this.beforeCommit.length === 0) this.close('committing');
     this.onDrained();
   }
@@ -111,10 +126,10 @@ export class Transaction {
     sql: string | undefined,
     cancellation: Cancellation | undefined,
   ): Promise<T> {
-    const { connection } = this;
+    const { connection, root } = this;
     this.refuseIfEnded();
     const scope = currentScope();
-    connection.unit?.locks?.noteUse(scope);
+    root.locks?.noteUse(scope);
     const abandonment = abandonmentIn(scope);
     const refused = typeof sql === 'string' && connection.rules.refusedStatement(sql);
     if (refused) throw refusedStatementError(refused);
@@ -142,11 +157,11 @@ export class Transaction {
         cancelled ??= { error, finish: connection.cancelStatement() };
       };
       stopListening = this.watchForAbort(cancellation, cancel);
-      stopWatching = connection.unit?.onSend(sql, scope, cancel);
+      stopWatching = root.onSend(sql, scope, cancel);
       connection.isUsed = true;
       try {
         const answer = await connection.unlessDestroyed(statement());
-        // An interrupted statement may answer with what it has.
+        // A cancelled statement may succeed with only a part of its result.
         if (cancelled && connection.interrupts?.cancel) throw cancelled.error;
         return answer;
       } catch (error) {
@@ -166,16 +181,12 @@ export class Transaction {
   }
 
   /** Waits until no savepoint is open, then holds all other work of this transaction until `closeSavepoint`. */
-  async openSavepoint(
-    savepoint: { readonly isOpen: boolean; readonly transaction: Transaction },
-    where: string,
-  ): Promise<void> {
+  async openSavepoint(savepoint: Transaction, where: string): Promise<void> {
     const queue = (this.queue ??= new SavepointQueue(this.connection.manager.maxWaitMs));
     this.startWork();
     try {
       if (!queue.tryTake()) await this.waitForSavepoint(queue, where);
       queue.savepoint = savepoint;
-      this.child = savepoint.transaction;
     } catch (error) {
       this.finishWork();
       throw error;
@@ -183,22 +194,17 @@ export class Transaction {
   }
 
   closeSavepoint(): void {
-    this.child = undefined;
     this.queue?.release();
     this.finishWork();
   }
 
-  /**
-   * Closes the transaction to new work, and decides whether it commits.
-   *
-   * @param call Only the outermost call has `runInside`, and so only it runs before-commit hooks.
-   */
-  async prepare(
-    failure: Failure | undefined,
-    result: unknown,
-    rollbackIf: TransactionOptions['rollbackIf'],
-    call: { readonly cancellation: Cancellation | undefined; runInside?(hook: Hook): Promise<unknown> },
-  ): Promise<TransactionOutcome> {
+  untilEnded(): Promise<void> {
+    return new Promise((resolve) => (this.awaitingEnd ??= []).push(resolve));
+  }
+
+  /** Closes the transaction to new work, and returns how it should end. */
+  protected async prepare(failure: Failure | undefined, result: unknown): Promise<TransactionOutcome> {
+    const { rollbackIf } = this.options;
     try {
       if (!failure && !(rollbackIf && (await rollbackIf(result)))) {
         // A hook may start more work, and either may add more hooks.
@@ -206,37 +212,47 @@ export class Transaction {
           if (this.unfinished > 0 && !this.rollbackOnly) await this.drain();
           if (this.rollbackOnly) throw rolledBack(this.rollbackOnly.why, this.rollbackOnly.reason);
           this.connection.refuseIfLost();
-          const hooks = call.runInside && this.beforeCommit.length > 0 && this.beforeCommit.splice(0);
-          if (!hooks) this.close('committing');
-          if (this.failedStatement) await this.checkCanCommit(call.cancellation);
-          if (!hooks) return { commits: true };
-          for (const hook of hooks) await call.runInside?.(hook);
+          // A savepoint leaves its hooks to its parent.
+          const hooks = this.parent ? [] : this.beforeCommit.splice(0);
+          if (hooks.length === 0) this.close('committing');
+          if (this.failedStatement) await this.checkCanCommit();
+          if (hooks.length === 0) return { state: 'committed' };
+          for (const hook of hooks) await this.root.runHook(hook);
         }
       }
     } catch (error) {
       failure = { error };
     }
-    this.end('rolled back');
-    return { commits: false, failure };
+    this.settle('rolled back');
+    return { state: 'rolled back', failure };
   }
 
-  end(state: 'committed' | 'rolled back' | 'unknown'): void {
+  /** Does what `prepare` does, without a promise, in the usual case where nothing has failed or has to be awaited. */
+  protected prepareAtOnce(failure: Failure | undefined): TransactionOutcome | undefined {
+    if (failure ?? this.rollbackOnly ?? this.failedStatement ?? this.connection.lost) return undefined;
+    if (this.options.rollbackIf || this.unfinished > 0 || this.beforeCommit.length > 0) return undefined;
+    this.close('committing');
+    return { state: 'committed' };
+  }
+
+  protected settle(state: TransactionOutcome['state']): void {
     this.close(state);
-    this.onDrained = this.locals = undefined;
+    this.onDrained = undefined;
     if (this.awaitingEnd) for (const resume of this.awaitingEnd.splice(0)) resume();
   }
 
-  untilEnded(): Promise<void> {
-    return new Promise((resolve) => (this.awaitingEnd ??= []).push(resolve));
-  }
-
+  /** Refuses new work, here and in the savepoints that are still open inside. */
   private close(state: Transaction['state']): void {
     this.state = state;
     this.isActive = false;
-    for (let inner = this.child; inner?.isActive; inner = inner.child) inner.isActive = false;
+    for (let inner = this.queue?.savepoint; inner?.isActive; inner = inner.queue?.savepoint)
+      inner.isActive = false;
   }
 
-  /** Calls `cancel` if the statement that is about to be sent must stop, and throws if it must not be sent. */
+  /**
+   * Calls `cancel` at an abort, or after one when the grace period is over. It throws if that is over already.
+   * Returns the function that stops watching.
+   */
   private watchForAbort(
     cancellation: Cancellation | undefined,
     cancel: (reason: unknown) => void,
@@ -262,6 +278,7 @@ export class Transaction {
     throw rolledBack(why);
   }
 
+  /** Asks the database's rules how much a failed statement has undone, and dooms that much. */
   private async noteFailure(error: unknown, cancellation: Cancellation | undefined): Promise<void> {
     const { connection } = this;
     const { rules } = connection;
@@ -270,7 +287,7 @@ export class Transaction {
       if (!this.failedStatement || !rules.isRepeatedFailure(error)) this.failedStatement = { error };
       scope = await connection.commandNow((execute) => rules.failureScope(error, execute), cancellation);
     } catch {
-      // A transaction that can't be asked can't be trusted.
+      // With no answer from the server, assume that the whole transaction is lost.
     }
     if (scope === 'transaction') connection.lost ??= { error };
     if (scope === 'savepoint') this.setRollbackOnly('a statement in it failed, but may have run', { error });
@@ -290,8 +307,8 @@ export class Transaction {
     this.onDrained = undefined;
   }
 
-  private async checkCanCommit(cancellation: Cancellation | undefined): Promise<void> {
-    const { connection, parent } = this;
+  private async checkCanCommit(): Promise<void> {
+    const { connection, parent, cancellation } = this;
     try {
       await connection.command((execute) => {
         parent?.refuseIfEnded();
@@ -310,11 +327,11 @@ export class Transaction {
 export class SavepointQueue implements Resource {
   readonly title = 'a savepoint';
   /** The savepoint that has the turn. */
-  savepoint: { readonly isOpen: boolean } | undefined;
+  savepoint: Transaction | undefined;
   private readonly queue = new Queue<{ giveUp(): void }>();
   private timer: ReturnType<typeof setTimeout> | undefined;
 
-  /** @param ms The limit for each turn that others wait for, so that a long queue is no failure. */
+  /** @param ms How long one turn may keep others waiting. The whole wait has no limit, so a long queue doesn't fail. */
   constructor(private readonly ms: number) {}
 
   get holder(): object | undefined {

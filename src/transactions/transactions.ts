@@ -70,7 +70,7 @@ export class Transactions<Handle = unknown> {
   /** Stands in for `resolve(db.current())`, resolved at each use, so that an injected repository takes part. */
   proxy<Target extends object>(resolve: (handle: Handle) => Target): Target {
     checkType('db.proxy', 'its argument', resolve, 'function');
-    // Only a handle that is a function is resolved here, to see if the proxy must be callable. Others may not be ready.
+    // `resolve` may fail this early, so call it only if the handle is a function and the proxy may have to be one too.
     const { handle } = this.manager.driver;
     const isCallable = typeof handle === 'function' && typeof resolve(handle as Handle) === 'function';
     return forwarding(() => this.current(), resolve, isCallable);
@@ -124,7 +124,7 @@ export class Transactions<Handle = unknown> {
     checkType('db.afterRollback', 'the hook', hook, 'function');
     const { key } = this.manager;
     const context = currentContext(key);
-    const transaction = context && ownerOfHooks(context);
+    const transaction = context && transactionForHook(context);
     if (transaction?.state === 'rolled back') void runRollbackHooks([hook], key);
     else transaction?.afterRollback.push(hook);
   }
@@ -146,11 +146,11 @@ export class Transactions<Handle = unknown> {
     checkType(`db.${kind}`, 'the hook', hook, 'function');
     const { key } = this.manager;
     const context = currentContext(key);
-    const transaction = context && ownerOfHooks(context);
+    const transaction = context && transactionForHook(context);
     if (kind === 'beforeCommit' && context) {
       if (!transaction?.isActive) throw context.transaction.lateWorkError();
       // The hook's writes belong to this work, so a lock around it must last until they have committed.
-      transaction.connection.unit?.locks?.noteUse(currentScope());
+      transaction.root.locks?.noteUse(currentScope());
     }
     if (transaction) {
       // A body that a runner has left behind is no part of the transaction, so it may add nothing to that.
@@ -164,8 +164,8 @@ export class Transactions<Handle = unknown> {
   }
 }
 
-/** The transaction whose end decides about a hook that is added now. There is none once all has committed. */
-function ownerOfHooks(context: TransactionContext): Transaction | undefined {
+/** Returns the transaction whose end decides whether a new hook runs. There is none once the attempt has committed. */
+function transactionForHook(context: TransactionContext): Transaction | undefined {
   if (context.isInJoinedCall) context.transaction.refuseIfEnded();
   if (context.transaction.isActive) context.noteWork?.();
   let transaction: Transaction | undefined = context.transaction;

@@ -8,10 +8,8 @@ import { EMPTY_SCOPE } from '../scope/scope.js';
 import { runInScope } from '../scope/storage.js';
 import { withTimeLimit } from '../scope/wait.js';
 import { Connection } from './connection.js';
-import { DriverCall } from './driver-call.js';
 import type { HasEnded } from './driver.js';
 import type { TransactionManager } from './manager.js';
-import { Transaction } from './transaction.js';
 
 const FIRST_POLL_MS = 10;
 const MAX_POLL_MS = 250;
@@ -30,14 +28,17 @@ export async function identify(
   try {
     return await connection.command((execute) => rule(execute, sessionId), cancellation);
   } catch (error) {
-    // A server that is only compatible may not know the question.
+    // A server that only imitates PostgreSQL or MySQL may lack the function. Commit anyway, if that is still possible.
     await connection.command(checkCanCommit, cancellation).catch(() => Promise.reject(error));
     return undefined;
   }
 }
 
 /** Waits until `hasEnded` says yes, or for `maxWaitMs`. */
-export async function untilEnded(manager: TransactionManager, hasEnded: HasEnded | undefined): Promise<void> {
+export async function waitUntilEnded(
+  manager: TransactionManager,
+  hasEnded: HasEnded | undefined,
+): Promise<void> {
   const endsAt = performance.now() + manager.maxWaitMs;
   const remainingMs = (): number => Math.max(0, Math.floor(endsAt - performance.now()));
   for (let pauseMs = FIRST_POLL_MS; remainingMs() > 0; pauseMs = Math.min(pauseMs * 2, MAX_POLL_MS)) {
@@ -49,13 +50,11 @@ export async function untilEnded(manager: TransactionManager, hasEnded: HasEnded
 
 /** It begins a transaction, since that is the one way to get a connection from every driver. */
 async function askElsewhere(manager: TransactionManager, hasEnded: HasEnded): Promise<boolean> {
-  const transaction = new Transaction(new Connection(manager));
-  const call = new DriverCall(transaction, 'The check of an unclear COMMIT');
-  await call.begin(async (statement) => await statement(), {});
+  const connection = new Connection(manager);
+  await connection.begin('The check of an unclear COMMIT', { guard: async (statement) => await statement() });
   try {
-    return await transaction.connection.command(hasEnded);
+    return await connection.command(hasEnded);
   } finally {
-    transaction.end('rolled back');
-    await call.finish({ commits: false });
+    await connection.end(false);
   }
 }

@@ -15,11 +15,11 @@ export function subscribeInside(
   given: Call,
   subscriber: Subscriber<unknown>,
 ): void {
-  // A factory that sorts its `args` must mislead neither the method nor the next subscription.
+  // The factory gets a copy, since it may sort `args` in place, and the method and later subscriptions need the original.
   const call = copyOf(given);
   const held = new HeldContexts('subscription');
   const scope = currentScope();
-  // The source emits from inside the context, which must reach neither the subscriber nor the exits.
+  // The source emits from inside the contexts' scope. The subscriber and the exits must run outside that.
   const outside = (step: () => unknown): void => void runInScope(scope, step);
   const outcome = outcomeOf(undefined);
   const fail = (error: unknown): void => replace(outcome, error);
@@ -56,6 +56,7 @@ export function subscribeInside(
     end();
   }
 
+  /** Passes a value on, or holds it back while a transaction that may write has yet to commit. */
   function next(value: unknown): void {
     const { uncommitted, maxWaitMs } = held;
     if (uncommitted === 0) return outside(() => subscriber.next(value));

@@ -8,13 +8,16 @@ const SAVEPOINT = /^\s*(SAVEPOINT|ROLLBACK TO(?: SAVEPOINT)?) (\S+)/i;
 const WRITE = /^(?!\s*SELECT\b).*?\b(INSERT|UPDATE|DELETE|REPLACE|MERGE|CALL)\b/is;
 
 /**
- * The test is the bottom level, and each transaction or plain statement is a level above it. A level has its parent's
- * turn for as long as it is open, so that its rollback undoes nobody else's work.
+ * The test is the bottom level. Each transaction, and each statement outside one, is a savepoint above it. A level has
+ * the turn in its parent's queue for as long as it is open, so that its rollback undoes nobody else's work.
+ *
+ * It is not a `Savepoint`: the code under test takes a level for a whole transaction, with its own hooks, locks and
+ * events, and a level's failure or timeout must not doom the test's transaction.
  */
 export class Level {
   isClosed = false;
   hasWritten = false;
-  /** A failure that may have ended the whole transaction. Only a rollback to this level can tell. */
+  /** A statement's failure that may have ended the test's transaction. It has, if the rollback to this level fails. */
   failure: Failure | undefined;
   readonly depth: number;
   readonly queue: SavepointQueue;
@@ -60,12 +63,13 @@ export class Level {
 }
 
 /**
- * Notices when a rollback undoes writes that a real database would have kept: those of a level on top of another
- * transaction's, as with 'new'. On one connection nothing can save them.
+ * Notices when a rollback undoes writes that a real database would have kept. These are the writes of a level inside
+ * another transaction's, as with 'new'. A sandbox has only one connection, so it can't keep them.
  */
 export class IndependentWrites {
   /** Whether a statement has run since such a rollback, and so may have had a wrong result. */
   mayHaveMisled = false;
+  /** The number of such levels that have written and been released. */
   count = 0;
   private areUndone = false;
   private readonly countAtSavepoint = new Map<string, number>();

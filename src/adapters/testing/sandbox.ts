@@ -10,7 +10,7 @@ import { forwarding } from '../../transactions/proxy.js';
 import { routerOf } from '../../transactions/router.js';
 import { TestTransaction } from './test-transaction.js';
 
-/** Under the 5 s that Jest and Vitest give a test, so that the reason shows and not just their timeout. */
+/** This is less than the 5 s that Jest and Vitest allow a test, so that the user sees our error and not their timeout. */
 const DEFAULT_MAX_WAIT_MS = 3000;
 
 /** For each real driver: its stand-in, between `start` and `rollback`. */
@@ -84,7 +84,7 @@ export function sandbox<Handle>(
     return result;
   };
   const begin = async (): Promise<void> => {
-    // A driver's `begin` may ask `db.current()` for its connection.
+    // The real driver's `begin` may take its connection through `db.current()`, which must then reach the real pool.
     const previous = target;
     target = real;
     const beginning = new TestTransaction(real, maxWaitMs).start(test);
@@ -112,11 +112,11 @@ export function sandbox<Handle>(
   };
 }
 
-/** For a driver with no router. Users keep its plain handle, so that must find the sandbox at each use. */
+/** Wraps a driver that has no router. Users keep the plain handle, so it is a proxy that finds the current test at each use. */
 function wrapped(real: Driver<unknown>, standIn: Driver<unknown>): Driver<unknown> {
   const { handle: plain } = real;
   const current = (): object => standIn.handle as object;
-  // A handle that is no object can't be kept in any way that matters, and some drivers have none.
+  // Only an object can be proxied, and some drivers have no plain handle at all.
   const kept = isObject(plain) && forwarding(current, (handle) => handle, typeof plain === 'function');
   return {
     rules: real.rules,

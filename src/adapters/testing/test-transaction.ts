@@ -7,17 +7,16 @@ import { withTimeLimit } from '../../scope/wait.js';
 import { Connection } from '../../transactions/connection.js';
 import { currentContext } from '../../transactions/context.js';
 import { SET_READ_ONLY } from '../../transactions/defaults.js';
-import { DriverCall } from '../../transactions/driver-call.js';
 import type { BeginOptions, DatabaseRules, Driver, Execute, Guard } from '../../transactions/driver.js';
-import { endedError, rolledBack, TransactionEndedError } from '../../transactions/errors.js';
+import { codeOf, endedError, rolledBack, TransactionEndedError } from '../../transactions/errors.js';
 import { isSavepointHookIn } from '../../transactions/hooks.js';
 import { DEFAULT_MAX_WAIT_MS, TransactionManager } from '../../transactions/manager.js';
-import type { OpenAttempt } from '../../transactions/row-waits.js';
-import { Transaction } from '../../transactions/transaction.js';
+import type { Outermost } from '../../transactions/transaction.js';
 import { IndependentWrites, Level } from './level.js';
 
 type Savepoints = Exclude<DatabaseRules['savepoints'], false>;
 
+/** What a read-only level refuses on a server that can't make a savepoint read-only. */
 const WRITE = /^\s*(INSERT|UPDATE|DELETE|REPLACE)\b/i;
 
 /** The one real transaction of a test. Its `handle` and `begin` stand in for the driver's. */
@@ -26,10 +25,8 @@ export class TestTransaction {
   /** Whether the server can check deferred constraints, and make a savepoint read-only. */
   private isPostgres = false;
   private readonly connection: Connection;
-  private readonly transaction: Transaction;
-  private readonly driverCall: DriverCall;
   private readonly bottom: Level;
-  /** The level of each `Transaction` of the code under test. */
+  /** The level of each `Attempt` of the code under test. */
   private readonly levels = new WeakMap<object, Level>();
   private readonly independentWrites = new IndependentWrites();
   /** The level whose statement is on the server, and a request to cancel that. */
@@ -40,14 +37,12 @@ export class TestTransaction {
     private readonly maxWaitMs: number,
   ) {
     this.connection = new Connection(new TransactionManager(driver, DEFAULT_MAX_WAIT_MS));
-    this.transaction = new Transaction(this.connection);
-    this.driverCall = new DriverCall(this.transaction, 'sandbox.start');
     this.bottom = new Level(maxWaitMs);
   }
 
   /** @param previous The last test's transaction, which knows already what the server can do. */
   async start(previous: TestTransaction | undefined): Promise<this> {
-    await runInScope(EMPTY_SCOPE, () => this.driverCall.begin(this.guard, {}));
+    await runInScope(EMPTY_SCOPE, () => this.connection.begin('sandbox.start', { guard: this.guard }));
     if (!this.connection.execute) {
       await this.rollBack();
       throw new TypeError(
@@ -55,7 +50,7 @@ export class TestTransaction {
       );
     }
     this.handle = this.handleOf(this.bottom);
-    // A driver doesn't say which database it is for.
+    // A driver doesn't say which database it is for, so try a statement that only PostgreSQL has.
     const probe = (): Promise<boolean> => this.inLevel(undefined, (level) => this.checkConstraints(level));
     this.isPostgres = previous?.isPostgres ?? (await probe().catch(() => false));
     return this;
@@ -63,9 +58,8 @@ export class TestTransaction {
 
   /** It rejects if the test can't be trusted, or a statement is still running after `maxWaitMs`. */
   async rollBack(): Promise<void> {
-    const { connection, transaction, maxWaitMs: ms } = this;
-    if (!transaction.isActive) return;
-    transaction.end('rolled back');
+    const { connection, maxWaitMs: ms } = this;
+    if (this.bottom.isClosed) return;
     this.bottom.close();
     const late = `sandbox: a statement was still running ${ms} ms (maxWaitMs) after rollback(). Await it in its test.`;
     const answered = withTimeLimit(connection.inTurn(ignore), ms, () => {
@@ -73,8 +67,9 @@ export class TestTransaction {
       connection.destroy(error);
       return error;
     });
-    const [, { failure }] = await Promise.all([answered, this.driverCall.finish({ commits: false })]);
-    if (failure) throw failure.error;
+    const [, failure] = await Promise.all([answered, connection.end(false)]);
+    // A failed ROLLBACK has kept nothing, unless the driver reports that a statement committed.
+    if (codeOf(failure?.error) === 'ERR_COMMIT_UNKNOWN') throw failure?.error;
     this.refuseIfLost();
     if (!this.independentWrites.mayHaveMisled) return;
     throw new Error(
@@ -84,13 +79,14 @@ export class TestTransaction {
     );
   }
 
+  /** Runs a transaction of the code under test, as a level. */
   async begin(
     run: (handle: unknown, execute: Execute) => Promise<void>,
     options: BeginOptions,
   ): Promise<void> {
     const { rules, interrupts } = this.connection;
     const progress = { isCommitting: false };
-    // The statements that end its local settings. A routed driver adds them.
+    // A routed driver adds the statements that end this transaction's local settings to this list.
     const restoring: string[] = [];
     if (options.transaction) Object.assign(options.transaction, { beforeRelease: restoring });
     options.setRules?.(rules);
@@ -113,9 +109,9 @@ export class TestTransaction {
         });
       });
     } catch (error) {
-      // A real COMMIT that fails may have gone through. This one has not.
-      const needsSaying = progress.isCommitting && !rules.isCommitRefusal(error);
-      throw needsSaying ? rolledBack('the sandbox could not keep it', { error }) : error;
+      // The caller takes such an error at COMMIT for an unknown outcome. Here it is known that nothing was kept.
+      const looksUnknown = progress.isCommitting && !rules.isCommitRefusal(error);
+      throw looksUnknown ? rolledBack('the sandbox could not keep it', { error }) : error;
     }
   }
 
@@ -123,9 +119,7 @@ export class TestTransaction {
   private readonly guard: Guard = async (statement, sql) => {
     const level =
       (lookUp(this, currentScope()) as Level | undefined) ??
-      this.levelWhere(
-        ({ database, transaction }) => currentContext(database)?.transaction.root === transaction,
-      );
+      this.levelWhere((attempt) => currentContext(attempt.database)?.transaction.root === attempt);
     if (level?.options) {
       const write = level.options.readOnly && !this.isPostgres && WRITE.exec(sql ?? '');
       if (write)
@@ -171,7 +165,7 @@ export class TestTransaction {
     options: BeginOptions | undefined,
     work: (level: Level) => Promise<T>,
   ): Promise<T> {
-    const parent = await this.takeTurnOutside();
+    const parent = await this.takeTurnInParent();
     const level = new Level(this.maxWaitMs, parent, options);
     // The commands are the parent's, since they must get through when the level's own statements no longer do.
     const command = (kind: keyof Savepoints): Promise<unknown> =>
@@ -191,11 +185,12 @@ export class TestTransaction {
         if (level.depth > 1 && level.hasWritten) this.independentWrites.count++;
         return result;
       } catch (error) {
-        // The rollback of a parent that has closed takes this level with it.
-        const lose = (): unknown => parent.isClosed || (this.connection.lost ??= level.failure ?? { error });
+        // If the rollback fails, the test's transaction is lost. But a parent that has closed undoes this level itself.
+        const noteLoss = (): unknown =>
+          parent.isClosed || (this.connection.lost ??= level.failure ?? { error });
         await command('rollBack')
           .then(() => command('release'))
-          .catch(lose);
+          .catch(noteLoss);
         throw error;
       }
     } finally {
@@ -204,15 +199,13 @@ export class TestTransaction {
   }
 
   /**
-   * For work that is no part of an open transaction. If the calling code is inside one, as with 'new' and 'suspend',
-   * that one is waiting for it, so it goes on top of that one's level. Other work waits until all have ended.
+   * Takes the turn for a new level, and returns its parent. If the calling code is inside an open transaction, as with
+   * 'new' and 'suspend', that one waits for it, so its level is the parent. Other work waits for the bottom level.
    */
-  private async takeTurnOutside(): Promise<Level> {
+  private async takeTurnInParent(): Promise<Level> {
     for (;;) {
       this.refuseIfEnded();
-      const enclosing = this.levelWhere(
-        ({ transaction }, level) => !level.isClosed && !isSavepointHookIn(transaction),
-      );
+      const enclosing = this.levelWhere((attempt, level) => !level.isClosed && !isSavepointHookIn(attempt));
       const level = enclosing ?? this.bottom;
       await level.takeTurn();
       if (!level.isClosed) return level;
@@ -220,16 +213,16 @@ export class TestTransaction {
     }
   }
 
-  /** Returns the innermost that fits, of the transactions around the calling code. */
-  private levelWhere(fits: (attempt: OpenAttempt, level: Level) => boolean): Level | undefined {
-    for (const attempt of [...currentScope().units].reverse() as OpenAttempt[]) {
-      const level = this.levels.get(attempt.transaction);
+  /** Returns the level of the innermost attempt around the calling code for which `fits` is true. */
+  private levelWhere(fits: (attempt: Outermost, level: Level) => boolean): Level | undefined {
+    for (const attempt of [...currentScope().units].reverse() as Outermost[]) {
+      const level = this.levels.get(attempt);
       if (level && fits(attempt, level)) return level;
     }
     return undefined;
   }
 
-  /** It skips a level on top of another transaction, whose own constraints need not hold yet. */
+  /** It skips a level that is inside another transaction, since that one's deferred constraints need not hold yet. */
   private async checkAsCommitDoes(level: Level): Promise<void> {
     if (this.isPostgres && level.depth === 1) await this.checkConstraints(level);
   }
@@ -247,7 +240,7 @@ export class TestTransaction {
     return this.connection.rules.savepoints as Savepoints;
   }
 
-  /** MySQL and SQLite roll everything back at some errors, and the next statement would then commit by itself. */
+  /** Notes a failure that ends the transaction, as some do on MySQL and SQLite. The next statement would commit by itself. */
   private runStatement<T>(
     level: Level,
     statement: () => PromiseLike<T>,
@@ -258,10 +251,9 @@ export class TestTransaction {
       try {
         return await statement();
       } catch (error) {
-        const scope = await (async () => await this.connection.rules.failureScope(error, execute))().catch(
-          ignore,
-        );
-        if (scope === 'transaction' || !scope) level.failure = { error };
+        const askScope = async (): Promise<string> =>
+          await this.connection.rules.failureScope(error, execute);
+        if ((await askScope().catch(() => 'transaction')) === 'transaction') level.failure = { error };
         throw error;
       }
     });
@@ -296,7 +288,7 @@ export class TestTransaction {
   }
 
   private refuseIfEnded(): void {
-    if (this.transaction.isActive) return this.refuseIfLost();
+    if (!this.bottom.isClosed) return this.refuseIfLost();
     const message =
       'sandbox: this work came after rollback(), so it was refused. Await it in its test. To reach the real ' +
       'database, use a pool or client of its own.';
