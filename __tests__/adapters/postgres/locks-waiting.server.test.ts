@@ -215,6 +215,18 @@ describe('a wait', () => {
     expect(await Promise.race([second.then(() => 'second'), rival.then(() => 'rival')])).toBe('second');
   });
 
+  test('that is given up leaves its place to no standby, which would keep the connection for long', async () => {
+    const holder = await take(newLocks());
+    const provider = newLocks({}, { limits: { lingerMs: 20 } });
+    const first = waitFor(provider);
+    await reaches(WAITERS, 1);
+    first.giveUp();
+    const standby = provider.acquire('key', { signal: new AbortController().signal, isStandby: true });
+    await reaches(WAITERS, 0);
+    await holder.release();
+    expect((await standby)?.signal?.aborted).toBe(false);
+  });
+
   test("keeps its place past the pool's and the server's time limits, on the oldest pg too", async () => {
     const holder = await take(newLocks());
     const { Client: OldestClient } = load('pg-oldest') as { Client: typeof Client };

@@ -2,7 +2,7 @@
 import { hostname } from 'node:os';
 import { NativePromise } from '../../core/thenable.js';
 
-/** Returns this process as `HOST:PID`: one word, which can end neither a string nor a comment in SQL. */
+/** Names this process as `HOST:PID`. It has no space, and nothing that could end a string or a comment in SQL. */
 export function processName(maxHostLength = Infinity): string {
   const host = hostname().replace(/[^\w.-]/g, '_');
   return `${host.slice(0, maxHostLength)}:${process.pid}`;

@@ -1,3 +1,13 @@
+/**
+ * The connection under a session. Callers ask for the values of SQL expressions, and all that they ask during one round
+ * trip goes out as the columns of the next statement. Any failure closes the connection.
+ *
+ * Statements run in an open transaction. That keeps them on one backend behind PgBouncer, which would otherwise
+ * share it among clients. The transaction holds no snapshot between statements.
+ *
+ * A process that is paused while it is the next waiter would hold up all behind it. So while a session only waits, it
+ * has an *idle limit*: the server ends the session unless it hears from us in time.
+ */
 import type { Client, Pool, PoolConfig } from 'pg';
 import { ignore } from '../../core/thenable.js';
 import { EMPTY_SCOPE } from '../../scope/scope.js';
@@ -7,13 +17,13 @@ import { processLabel } from './lock-format.js';
 
 const IDLE_LIMIT = 'idle_in_transaction_session_timeout';
 
-/** Each is set where the server knows it. */
+/** A connection sets those that its server knows. */
 const SETTINGS = {
-  // The application's limits are for its queries. Here they would lose every lock.
+  // The application's limits are meant for its queries. Here they would end the session, and lose every lock.
   [IDLE_LIMIT]: 0,
   transaction_timeout: 0,
   statement_timeout: 0,
-  // A vanished host's locks would last for two hours, or for 15 minutes if a reply to it is unacknowledged.
+  // By default a vanished host's locks last for two hours, or for 15 minutes if a reply to it is unacknowledged.
   tcp_keepalives_idle: 10,
   tcp_keepalives_interval: 5,
   tcp_keepalives_count: 4,
@@ -23,32 +33,33 @@ const SETTINGS = {
 /** Without it, a backend whose client has gone stays in a lock's queue. It came with PostgreSQL 14. */
 const CLIENT_CHECK = 'client_connection_check_interval';
 
-const INTRODUCTION = `SELECT pg_backend_pid(), current_setting('server_version_num'),
+const SERVER_FACTS = `SELECT pg_backend_pid(), current_setting('server_version_num'),
   current_setting('application_name'),
   (SELECT string_agg(name, ' ') FROM pg_settings
     WHERE name = ANY ('{${[...Object.keys(SETTINGS), CLIENT_CHECK].join()}}')),
   (SELECT bool_and(has_function_privilege(oid, 'EXECUTE'))::int FROM pg_proc WHERE proname = ANY
     ('{pg_lock_status,pg_blocking_pids,pg_stat_get_activity,pg_stat_clear_snapshot}'))`;
 
-export interface TimeLimits {
-  /** For an answer from the server. */
-  readonly silenceMs: number;
-  /** Between two statements while a lock is held: a dropped connection causes no error until it is used. */
-  readonly heartbeatMs: number;
-  /** Before an unused connection closes. Back-to-back calls reuse it. */
-  readonly lingerMs: number;
-  /** Between two checks on a statement that waits for a lock. */
-  readonly checkMs: number;
-  /** For one statement that waits for a lock, since its snapshot holds back VACUUM. */
-  readonly blockMs: number;
-}
+export const TIME_LIMITS = {
+  /** How long the server may take to answer. */
+  silenceMs: 5000,
+  /** How often a connection in use sends a statement. A dropped connection causes no error until it is written to. */
+  heartbeatMs: 2000,
+  /** How long an unused connection stays open, so that back-to-back calls reuse it. */
+  lingerMs: 250,
+  /** How often the shared session checks on a blocked one. */
+  checkMs: 500,
+  /** How long one statement may wait for a lock, since its snapshot holds back VACUUM. */
+  blockMs: 60_000,
+};
+export type TimeLimits = Readonly<typeof TIME_LIMITS>;
 
 export interface ServerFacts {
   /** A pooler such as PgBouncer is in between. */
   readonly isPooled: boolean;
   /** The role may see the server's locks and activity. */
   readonly canInspect: boolean;
-  /** A waiter can be watched, and leaves the queue when its connection closes. */
+  /** A blocked session can be checked on, and leaves the queue when its connection closes. */
   readonly canQueue: boolean;
 }
 
@@ -62,30 +73,12 @@ interface ClientParts {
   };
 }
 
-/** The reason for a close that was no failure. */
+/** The reason for a close that we chose, as opposed to a failure. */
 export class ClosedByUs extends Error {}
 
-/** What a connection needs to know of its session. */
-interface SessionState {
-  /** Whether a lock is held or being asked for. */
-  hasLocksOrRequests(): boolean;
-  /** Whether it has a turn or may get one, and holds no lease. */
-  isOnlyWaiting(): boolean;
-  onClose(reason: unknown): void;
-}
-
-/**
- * One connection, on which all that is asked during a round trip goes out as the next statement. Any failure ends it.
- *
- * Statements run in an open transaction. That keeps them on one backend behind PgBouncer, which would otherwise
- * share it among clients. The transaction holds no snapshot between statements.
- *
- * A process that is paused when its turn comes would hold up all behind it. So while a session only waits, it has an
- * *idle limit*: the server ends it unless it hears from us.
- */
-export class LockConnection {
+export abstract class LockConnection {
   readonly server: Promise<ServerFacts>;
-  /** The server process that runs {@link LockConnection.block}, once that is known. */
+  /** The id of the server process that runs {@link LockConnection.block}, once that is known. */
   backend: string | undefined;
   private readonly client: Client;
   private readonly parts: ClientParts;
@@ -93,72 +86,68 @@ export class LockConnection {
   private readonly backlog: Backlog;
   private inFlight: ColumnRequest[] = [];
   private isSending = false;
-  private isBlocked = false;
   private hasIdleLimit = false;
+  /** The SET statements with which each transaction begins. */
   private settings = '';
   private canChain = false;
   private transactionSince: number | undefined;
+  /** Counts the locks that are held, and the work of {@link LockConnection.keepOpenFor}. */
+  private users = 0;
+  /** Sends the next heartbeat, or closes the connection if it is unused. */
+  private timer: NodeJS.Timeout | undefined;
   private closed: { readonly reason: unknown } | undefined;
-  private stopWaiting: (reason: unknown) => void = ignore;
+  private rejectPending: (reason: unknown) => void = ignore;
 
   /** @param mayBlock Whether it is for {@link LockConnection.block}. */
   constructor(
     pool: Pool,
     private readonly limits: TimeLimits,
     private readonly mayBlock: boolean,
-    private readonly session: SessionState,
   ) {
     const { Client: PoolsClient } = pool as unknown as { Client: new (config: PoolConfig) => Client };
     this.backlog = new Backlog(limits.silenceMs);
     this.client = new PoolsClient(pool.options);
     this.parts = this.client;
-    // Before 8.13, pg lets no single query override it.
+    // Turn off the pool's `query_timeout`. Before 8.13, pg lets no single query override it.
     if (this.parts.connectionParameters) this.parts.connectionParameters.query_timeout = 0;
     this.client.on('error', (error) => this.cutOff(error));
     // A socket keeps for life the async context in which it was opened.
-    this.server = runInScope(EMPTY_SCOPE, () => this.limited(this.connect()));
+    this.server = runInScope(EMPTY_SCOPE, () => this.withinSilenceLimit(this.connect()));
     this.server.catch((error: unknown) => this.cutOff(error));
+    this.restartTimer();
   }
+
+  /** Whether a lock is held or being asked for. */
+  protected abstract get hasLocksOrRequests(): boolean;
+  /** Whether the session holds a gate or may get one, and holds no other lock. */
+  protected abstract get isOnlyWaiting(): boolean;
+  protected abstract onClose(reason: unknown): void;
 
   get isOpen(): boolean {
     return !this.closed;
   }
 
-  throwIfClosed(): void {
-    if (this.closed) throw this.closed.reason;
+  get isUnused(): boolean {
+    return this.users === 0;
   }
 
-  /** Returns the value of an SQL expression as text. Expressions are evaluated in the order of the calls. */
+  /** Returns the value of an SQL expression as text, or `''` for NULL. */
   select(expression: string): Promise<string> {
-    return this.enqueue(expression, false);
+    return this.keepOpenFor(this.evaluate(expression));
   }
 
-  /** A `select` that tries for a lock, and that later calls overtake under overload. */
-  attempt(expression: string, comment?: string): Promise<string> {
-    return this.enqueue(expression, true, comment);
+  /** Selects from `pg_stat_activity`. A transaction keeps seeing that as it first read it, unless it is cleared. */
+  async selectActivity(expression: string): Promise<string> {
+    return (await Promise.all([this.select('pg_stat_clear_snapshot()'), this.select(expression)]))[1];
   }
 
-  /** Evaluates expressions that wait for locks, on a connection that nothing else is using. Returns the last value. */
-  async block(expressions: string[]): Promise<string> {
-    if ((await this.server).isPooled) this.backend = await this.select('pg_backend_pid()');
-    const startedAt = performance.now();
-    this.isBlocked = true;
-    const values = await Promise.all(expressions.map((expression) => this.select(expression)));
-    // The idle limit may have ended the session, with the news of that still unread.
-    if (performance.now() - startedAt > this.limits.silenceMs / 5) await this.select('1');
-    return values[values.length - 1];
-  }
-
-  /** Any message suspends the idle limit until the next statement, and this one costs no round trip. */
-  stopIdleTimer(): void {
-    if (this.hasIdleLimit) this.parts.connection?.flush();
-  }
-
-  /** Sends what is due, which includes the end of a transaction that keeps a pooler's backend for nothing. */
-  send(): void {
-    if (this.isSending) return;
-    this.isSending = true;
-    void runInScope(EMPTY_SCOPE, () => this.sendUntilDone().catch((error: unknown) => this.cutOff(error)));
+  async keepOpenFor<T>(work: Promise<T>): Promise<T> {
+    this.addUsers(1);
+    try {
+      return await work;
+    } finally {
+      this.addUsers(-1);
+    }
   }
 
   keepProcessAlive(isNeeded: boolean): void {
@@ -169,17 +158,65 @@ export class LockConnection {
   async close(reason: unknown): Promise<void> {
     if (this.isSending || this.closed) return this.cutOff(reason);
     this.keepProcessAlive(true);
-    await this.limited(this.end(reason)).catch(() => this.cutOff(reason));
+    await this.withinSilenceLimit(this.end(reason)).catch(() => this.cutOff(reason));
   }
 
-  private enqueue(expression: string, isTry: boolean, comment?: string): Promise<string> {
+  protected throwIfClosed(): void {
+    if (this.closed) throw this.closed.reason;
+  }
+
+  /** `select`, for a caller that keeps the connection open itself. Plain expressions run in the order of the calls. */
+  protected evaluate(expression: string, kind: ColumnKind = 'plain', comment?: string): Promise<string> {
     return new Promise((resolve, reject) => {
       this.throwIfClosed();
-      this.backlog.add({ expression, comment, resolve, reject }, isTry);
+      this.backlog.add({ expression, kind, comment, resolve, reject });
       this.send();
     });
   }
 
+  /** Evaluates expressions that wait for locks, on a connection that nothing else is using. Returns the last value. */
+  protected async block(expressions: string[]): Promise<string> {
+    if ((await this.server).isPooled) this.backend = await this.evaluate('pg_backend_pid()');
+    const startedAt = performance.now();
+    const values = await Promise.all(expressions.map((expression) => this.evaluate(expression, 'blocking')));
+    // If this process was paused, the idle limit may have ended the session since the answer was sent. Ask again.
+    if (performance.now() - startedAt > this.limits.silenceMs / 5) await this.evaluate('1');
+    return values[values.length - 1];
+  }
+
+  /** Any message suspends the idle limit until the next statement ends, and a flush costs no round trip. */
+  protected suspendIdleLimit(): void {
+    if (this.hasIdleLimit) this.parts.connection?.flush();
+  }
+
+  /** Sends the backlog. Behind a pooler it then commits if no lock needs the backend, so that others can have that. */
+  protected send(): void {
+    if (this.isSending) return;
+    this.isSending = true;
+    void runInScope(EMPTY_SCOPE, () => this.sendUntilDone().catch((error: unknown) => this.cutOff(error)));
+  }
+
+  protected addUsers(count: 1 | -1): void {
+    const wasUnused = this.isUnused;
+    this.users += count;
+    if (wasUnused === this.isUnused || this.closed) return;
+    // Under fake timers an unused connection is never closed, and must still let the process end.
+    this.keepProcessAlive(wasUnused);
+    this.restartTimer();
+  }
+
+  private restartTimer(): void {
+    clearTimeout(this.timer);
+    if (this.closed) return;
+    const { lingerMs, heartbeatMs } = this.limits;
+    const beat = (): void => void this.evaluate('1').then(() => this.restartTimer(), ignore);
+    const close = (): void => void this.close(new Error('The connection was unused.'));
+    this.timer = runInScope(EMPTY_SCOPE, () =>
+      this.isUnused ? setTimeout(close, lingerMs) : setTimeout(beat, heartbeatMs),
+    );
+  }
+
+  /** Closes without waiting for the server. */
   private cutOff(reason: unknown): void {
     if (!this.closed) this.end(reason).catch(ignore);
     this.parts.connection?.stream?.destroy();
@@ -187,23 +224,24 @@ export class LockConnection {
 
   private end(reason: unknown): Promise<void> {
     this.closed = { reason };
-    this.session.onClose(reason);
-    this.stopWaiting(reason);
+    clearTimeout(this.timer);
+    this.onClose(reason);
+    this.rejectPending(reason);
     for (const request of [...this.inFlight, ...this.backlog.takeAll()]) request.reject(reason);
     return this.client.end();
   }
 
-  /** An ended client may never settle what it was doing, which would leave a time limit running. */
+  /** Rejects at the close. An ended client may never settle what it was doing, which would leave a timer running. */
   private untilClosed<T>(pending: Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.stopWaiting = reject;
+      this.rejectPending = reject;
       pending.then(resolve, reject);
     });
   }
 
   private async connect(): Promise<ServerFacts> {
     await this.untilClosed(this.client.connect());
-    const [pid, version, applicationName, names, mayInspect] = await this.query(INTRODUCTION);
+    const [pid, version, applicationName, names, mayInspect] = await this.query(SERVER_FACTS);
     const known = names.split(' ');
     this.settings = Object.entries(SETTINGS)
       .filter(([name]) => known.includes(name))
@@ -226,9 +264,9 @@ export class LockConnection {
     while (this.isOpen) {
       if (!this.backlog.isEmpty) {
         await this.sendRequests();
-      } else if (isPooled && this.transactionSince !== undefined && !this.session.hasLocksOrRequests()) {
+      } else if (isPooled && this.transactionSince !== undefined && !this.hasLocksOrRequests) {
         this.transactionSince = undefined;
-        await this.limited(this.query('COMMIT'));
+        await this.withinSilenceLimit(this.query('COMMIT'));
       } else {
         break;
       }
@@ -239,22 +277,21 @@ export class LockConnection {
   private async sendRequests(): Promise<void> {
     this.inFlight = this.backlog.takeBatch();
     const columns = this.inFlight.map(({ expression }) => expression);
-    const blocks = this.isBlocked;
-    this.isBlocked = false;
-    const needsIdleLimit = blocks || this.session.isOnlyWaiting();
-    // If the network is cut as a turn comes, our heartbeat must find out before the server passes the lock on.
+    const blocks = this.inFlight.some(({ kind }) => kind === 'blocking');
+    const needsIdleLimit = blocks || this.isOnlyWaiting;
+    // If the network is cut just as a lock is granted, our heartbeat must find out before the server passes it on.
     const idleMs = needsIdleLimit ? Math.ceil(this.limits.heartbeatMs + 1.2 * this.limits.silenceMs) : 0;
     if (needsIdleLimit || this.hasIdleLimit) columns.push(`set_config('${IDLE_LIMIT}', '${idleMs}', true)`);
     this.hasIdleLimit = needsIdleLimit;
     const comments = this.inFlight.map(({ comment }) => (comment ? `/* ${comment} */ ` : '')).join('');
     const answer = this.query(`${this.opening()}SELECT ${comments}${columns.join(', ')}`);
-    const values = await (blocks ? answer : this.limited(answer));
+    const values = await (blocks ? answer : this.withinSilenceLimit(answer));
     this.inFlight.splice(0).forEach((request, column) => request.resolve(values[column]));
   }
 
   /**
-   * Opens the transaction, or replaces an old one: `CREATE INDEX CONCURRENTLY` waits for the end of any that it
-   * has seen running a statement. `AND CHAIN` leaves no moment in which a pooler could take the backend back.
+   * Returns the SQL that opens the transaction, or that replaces an old one, since `CREATE INDEX CONCURRENTLY` waits
+   * for the end of any that it has seen running a statement. With `AND CHAIN` a pooler can't take the backend between.
    */
   private opening(): string {
     const now = performance.now();
@@ -276,7 +313,7 @@ export class LockConnection {
     return rows.length > 0 ? rows[0].map((value) => String(value ?? '')) : [];
   }
 
-  private limited<T>(pending: Promise<T>): Promise<T> {
+  private withinSilenceLimit<T>(pending: Promise<T>): Promise<T> {
     return answerWithin(this.limits.silenceMs, 'PostgreSQL', pending);
   }
 }
@@ -284,19 +321,23 @@ export class LockConnection {
 /** PostgreSQL allows 1664 columns. */
 const MAX_BATCH = 1000;
 
+/** A *try* takes a lock if it is free. A *blocking* column waits for one, so its answer has no time limit. */
+type ColumnKind = 'plain' | 'try' | 'blocking';
+
 /** One column of a statement, and the caller that waits for its value. */
 interface ColumnRequest {
   readonly expression: string;
+  readonly kind: ColumnKind;
   /** Goes near the statement's start, which is all that `pg_stat_activity` shows of it. */
-  readonly comment?: string | undefined;
+  readonly comment: string | undefined;
   readonly resolve: (value: string) => void;
   readonly reject: (error: unknown) => void;
 }
 
 /**
- * What waits for a connection's next statement. The order matters only when one statement can't carry it all.
- * Releases then go first, or the locks waiting for them would fill the server's lock table. Of the tries the newest
- * go first: taken in order, each would be answered after its caller had given up.
+ * The columns that wait for a connection's next statement. Their order matters only when one statement can't carry
+ * them all. Tries then go last, or unreleased locks would fill the server's lock table. Of the tries the newest go
+ * first: taken in order, each would be answered after its caller had given up.
  */
 class Backlog {
   private readonly urgent: ColumnRequest[] = [];
@@ -309,8 +350,8 @@ class Backlog {
     return this.urgent.length + this.tries.length === 0;
   }
 
-  add(request: ColumnRequest, isTry: boolean): void {
-    if (isTry) this.tries.push({ request, since: performance.now() });
+  add(request: ColumnRequest): void {
+    if (request.kind === 'try') this.tries.push({ request, since: performance.now() });
     else this.urgent.push(request);
   }
 
