@@ -4,6 +4,5 @@
  * is to wait until none is left.
  */
 export type { DiagnosticEvent } from '../scope/events.js';
-export { drain } from './drain.js';
 export { observe } from './observe.js';
-export { snapshot, type Snapshot } from './snapshot.js';
+export { drain, snapshot, type Snapshot } from './snapshot.js';

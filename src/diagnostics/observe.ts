@@ -13,7 +13,7 @@ type DiagnosticListener = (event: DiagnosticEvent) => unknown;
 /** All listeners of the process. The instance in the shared state may come from another installed copy. */
 class Listeners implements Observer {
   readonly all = new Set<DiagnosticListener>();
-  /** An event without an origin is from the running `flushAfter`. */
+  /** An event has no origin if it was emitted inside `flushAfter`, which delivers it in that same context. */
   private pending: { readonly event: DiagnosticEvent; readonly origin: Origin | undefined }[] = [];
   private state: 'idle' | 'collecting' | 'flushing' = 'idle';
 
@@ -37,7 +37,7 @@ class Listeners implements Observer {
     }
   }
 
-  /** The events of a lock that a listener takes come after the one that it is handling. */
+  /** If a listener takes a lock, the events of that join `pending`, and this same loop delivers them. */
   private flush(): void {
     this.state = 'flushing';
     try {
@@ -51,14 +51,12 @@ class Listeners implements Observer {
     }
   }
 
-  /** It keeps only the variables of the scope. In the call's transaction, a listener's failure would roll that back. */
+  /** Listeners see only the call's variables. Inside its transaction, a listener's failure would roll that back. */
   private deliver(event: DiagnosticEvent): void {
     const scope = currentScope();
-    if (scope === EMPTY_SCOPE) this.tell(event);
-    else
-      runInScope(scope.variables ? scopeWith('variables', scope.variables, EMPTY_SCOPE) : EMPTY_SCOPE, () =>
-        this.tell(event),
-      );
+    if (scope === EMPTY_SCOPE) return this.tell(event);
+    const outside = scope.variables ? scopeWith('variables', scope.variables, EMPTY_SCOPE) : EMPTY_SCOPE;
+    runInScope(outside, () => this.tell(event));
   }
 
   private tell(event: DiagnosticEvent): void {
@@ -81,7 +79,7 @@ export function observe(listener: (event: DiagnosticEvent) => unknown): () => vo
   checkType('observe', 'the listener', listener, 'function');
   const state = sharedState();
   const { all } = (state.observer ??= new Listeners()) as Observer & Pick<Listeners, 'all'>;
-  // An entry of its own, so that a function that is given twice is stopped twice.
+  // Wrap it, so that a function that is passed twice is called twice, and each of the two is stopped on its own.
   const entry: DiagnosticListener = (event) => listener(event);
   all.add(entry);
   return () => {

@@ -3,7 +3,7 @@ import { locksInUse } from '../locking/tables.js';
 import { sharedState } from '../scope/shared.js';
 import { rootsOf } from './snapshot.js';
 
-/** A lock or transaction that is still held. */
+/** A lock or transaction that has been held for too long, and still is. */
 export interface Overdue {
   readonly kind: 'lock' | 'transaction';
   /** There is none for a transaction or a keyless lock. */

@@ -1,6 +1,10 @@
-import type { Grant, Lock, RootDetails } from '../locking/primitive.js';
+/** Reads the locks and transactions of the process, when asked. Calls spend no time on keeping it informed. */
+import { checkDelay, checkOptions } from '../core/options.js';
+import type { Caller, Grant, Lock, RootDetails } from '../locking/primitive.js';
 import { locksInUse, waitersFor } from '../locking/tables.js';
 import { sharedState } from '../scope/shared.js';
+
+const DRAIN_POLL_MS = 10;
 
 /**
  * The locks and transactions of this process at one moment, as plain data.
@@ -31,10 +35,42 @@ export function snapshot(): Snapshot {
   return snapshotOf(true);
 }
 
-export function snapshotOf(hasLeaders: boolean): Snapshot {
+/**
+ * Waits until no lock is held or waited for and no transaction is open, and returns what is left, which is
+ * nothing unless the time ran out. A `@leader` doesn't count. It stops nothing: stop taking new work first.
+ *
+ * @example
+ * const left = await drain({ timeoutMs: 20_000 });
+ * if (left.locks.length + left.transactions.length > 0) console.error('Unfinished:', JSON.stringify(left));
+ */
+export async function drain(
+  options: {
+    /** How long to wait at most. @default no limit */
+    readonly timeoutMs?: number;
+  } = {},
+): Promise<Snapshot> {
+  checkOptions('drain', options, ['timeoutMs']);
+  const { timeoutMs = Infinity } = options;
+  if (timeoutMs !== Infinity) checkDelay('drain', 'timeoutMs', timeoutMs);
+
+  const until = performance.now() + timeoutMs;
+  for (let ms = timeoutMs; ms > 0 && hasWork(); ms = until - performance.now()) {
+    await new Promise((resolve) => setTimeout(resolve, Math.min(DRAIN_POLL_MS, ms)));
+  }
+  return snapshotOf(false);
+}
+
+/** Whether `drain` has anything to wait for. */
+export function hasWork(): boolean {
+  const { transactions, retrying } = sharedState();
+  for (const lock of locksInUse()) if (entriesOf(lock, false, 0).length > 0) return true;
+  return transactions.size + retrying > 0;
+}
+
+export function snapshotOf(withLeaders: boolean): Snapshot {
   const now = performance.now();
   return {
-    locks: [...locksInUse()].flatMap((lock) => entriesOf(lock, hasLeaders, now)),
+    locks: [...locksInUse()].flatMap((lock) => entriesOf(lock, withLeaders, now)),
     transactions: Array.from(sharedState().transactions, ({ method, since }) => ({
       method,
       openMs: now - since,
@@ -42,16 +78,16 @@ export function snapshotOf(hasLeaders: boolean): Snapshot {
   };
 }
 
-/** Returns an entry for each holder, of which the first has the waiters. */
-export function entriesOf(lock: Lock, hasLeaders: boolean, now: number): Snapshot['locks'] {
+/** Returns an entry for each holder, and lists the waiters in the first. */
+function entriesOf(lock: Lock, withLeaders: boolean, now: number): Snapshot['locks'] {
   const { key } = lock;
+  const isListed = ({ policy }: Caller): boolean => withLeaders || !policy.isStandby;
   const waiters = [...waitersFor(lock)]
-    .filter(({ caller }) => hasLeaders || !caller.policy.isStandby)
+    .filter(({ caller }) => isListed(caller))
     .map(({ caller, since }) => ({ method: caller.name, waitedMs: now - since }));
-  // A key that only `minHoldMs` keeps taken is listed only while someone waits for it. So is a leader's, in a drain.
+  // Whatever keeps a waiter waiting is listed, even a leader or a finished call's `minHoldMs`.
   const holders = rootsOf(lock).filter(
-    ({ state, caller }) =>
-      waiters.length > 0 || (state === 'held' && (hasLeaders || !caller.policy.isStandby)),
+    ({ state, caller }) => waiters.length > 0 || (state === 'held' && isListed(caller)),
   );
   if (holders.length === 0 && (waiters.length > 0 || lock.remote?.isUnanswered)) {
     return [{ key, heldBy: undefined, heldMs: 0, waiters }];
@@ -64,7 +100,7 @@ export function entriesOf(lock: Lock, hasLeaders: boolean, now: number): Snapsho
   }));
 }
 
-/** Returns the roots that have their turn, oldest first. */
+/** Returns the outermost grants that hold permits of `lock`, oldest first. */
 export function rootsOf(lock: Lock): Grant[] {
   const roots = [];
   for (let root = lock.newest; root; root = root.older) roots.push(root);

@@ -27,7 +27,7 @@ test('a version of Nest that lacks an unpublished member is refused at start', a
   Reflect.deleteProperty(prototype, 'getStaticTransientInstances');
   try {
     await expect(Test.createTestingModule({ imports: [ContextModule.forRoot()] }).compile()).rejects.toThrow(
-      'this version of NestJS lacks getStaticTransientInstances',
+      'this version of NestJS has no getStaticTransientInstances',
     );
   } finally {
     Object.defineProperty(prototype, 'getStaticTransientInstances', member);

@@ -26,7 +26,7 @@ export function checkMembers(where: string, library: string, members: Record<str
   const missing = Object.keys(members).filter((name) => !members[name]);
   if (missing.length === 0) return;
   throw new TypeError(
-    `${where}: this version of ${library} has no ${missing.join(', ')}, which the driver needs. ` +
+    `${where}: this version of ${library} has no ${missing.join(', ')}, which this package needs. ` +
       'Install a version that the README lists.',
   );
 }

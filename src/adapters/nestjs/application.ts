@@ -1,3 +1,4 @@
+/** Follows one NestJS application from its start to its shutdown, and knows which instances and databases are its own. */
 import type { AbstractHttpAdapter, HttpAdapterHost } from '@nestjs/core';
 import { ignore } from '../../core/thenable.js';
 import { watchOverdue } from '../../diagnostics/overdue.js';
@@ -11,8 +12,7 @@ import type { Transactions } from '../../transactions/transactions.js';
 import { Requests } from './http.js';
 import type { Container } from './internals.js';
 import { warnOfLongHold } from './log.js';
-import { Shutdown, type ClosingApplication } from './shutdown.js';
-import { onTermination } from './signals.js';
+import { onTermination, Shutdown, type ClosingApplication } from './shutdown.js';
 
 export interface ModuleSettings {
   readonly drainMs: number;
@@ -23,7 +23,6 @@ export interface ModuleSettings {
 /** Stands for the application of a value that several running applications provide. */
 const SEVERAL: Application = { database: () => 'several applications share it' };
 
-/** What the module knows of one NestJS application, from its start to its shutdown. */
 export class RunningApplication implements Application, ClosingApplication {
   readonly requests = new Requests();
   isTerminating = false;
@@ -32,9 +31,9 @@ export class RunningApplication implements Application, ClosingApplication {
   private watchedAdapter: AbstractHttpAdapter | undefined;
   private stopListening: (() => void) | undefined;
   private readonly stopWarning: () => void;
-  /** Its `Transactions` in any scope, but no more than two, since a provider may make one for each request. */
+  /** Its `Transactions` in any scope. It keeps at most two, since a provider may make one for each request. */
   private readonly databases = new Set<Transactions>();
-  /** Those that belong to no request. They are known for good once the application has started. */
+  /** The `Transactions` that belong to no request. They don't change once the application has started. */
   private singletonDatabases: Transactions[] | undefined;
 
   constructor(
@@ -57,7 +56,7 @@ export class RunningApplication implements Application, ClosingApplication {
     this.watchedAdapter = this.httpAdapter;
   }
 
-  /** Makes this the application of each instance that its modules provide. Call it again when they have grown. */
+  /** Makes this the application of each instance that its modules provide. Call it again after a module is added. */
   registerInstances(): void {
     this.container.watchInstances((instance) => {
       if (this.databases.size < 2 && isTransactions(instance)) this.databases.add(instance);

@@ -1,3 +1,7 @@
+/**
+ * The module's options, and its place in Nest's lifecycle. It is two modules, since it must run both before and after
+ * the hooks of all others. Each passes its hooks to the one `RunningApplication` of the application.
+ */
 import { Dependencies, type DynamicModule } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, LazyModuleLoader, ModulesContainer } from '@nestjs/core';
 import { checkDelay, checkOptional, checkOptions } from '../../core/options.js';
@@ -43,7 +47,7 @@ export class ContextModule {
     const inject = [ModulesContainer, ApplicationConfig, HttpAdapterHost, LazyModuleLoader];
     const providers = [
       { provide: RunningApplication, inject, useFactory: install.bind(undefined, settings) },
-      // Nest can be set to tell dynamic modules apart by their JSON, in which all factories look alike.
+      // Nest can be set to tell dynamic modules apart by their JSON. Factories look alike there, so add the settings.
       { provide: WHERE, useValue: settings },
     ];
     for (const module of [ContextRootModule, ContextLastModule]) Dependencies(RunningApplication)(module);
@@ -94,13 +98,14 @@ function settingsOf(options: ContextModuleOptions): ModuleSettings {
   return { drainMs, warnAfterMs, abortOnDisconnect };
 }
 
-type Parts = [ModulesContainer, ApplicationConfig, HttpAdapterHost, LazyModuleLoader];
+type Injected = [ModulesContainer, ApplicationConfig, HttpAdapterHost, LazyModuleLoader];
 
+/** By application, since `forRoot` may be imported several times. */
 const installed = new WeakMap<ModulesContainer, RunningApplication>();
 
 function install(
   settings: ModuleSettings,
-  ...[modules, config, adapterHost, loader]: Parts
+  ...[modules, config, adapterHost, loader]: Injected
 ): RunningApplication {
   const earlier = installed.get(modules);
   if (earlier && JSON.stringify(earlier.settings) === JSON.stringify(settings)) return earlier;
@@ -111,7 +116,7 @@ function install(
 
   container.addLastFilter(errorFilter(adapterHost));
   if (settings.abortOnDisconnect) container.addFirstInterceptor(disconnectInterceptor);
-  // Express reads a request's body before the middleware of `configure`, and Fastify takes none before that.
+  // On Express, middleware from `configure` would see a request only after its body. Fastify accepts none earlier.
   if (app.httpAdapter?.getType() === 'express') app.watchRequests();
   const load = loader.load.bind(loader);
   loader.load = (...args) => load(...args).finally(() => app.registerInstances());

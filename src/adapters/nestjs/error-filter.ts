@@ -1,3 +1,4 @@
+/** Answers the package's errors over HTTP and GraphQL. */
 import { STATUS_CODES } from 'node:http';
 import { Catch, HttpException, type ArgumentsHost, type ExceptionFilter } from '@nestjs/common';
 import { BaseExceptionFilter, type HttpAdapterHost } from '@nestjs/core';
@@ -26,7 +27,10 @@ const STATUSES = new Map<unknown, readonly [name: string, status: number]>([
   ['ERR_CONTEXT', ['ContextError', 500]],
 ]);
 
-/** The outermost of our errors decides. It is known by code and name, since it may come from another installed copy. */
+/**
+ * Returns the status for the outermost of our errors among `error` and its causes. It goes by code and name, since the
+ * error may come from another installed copy.
+ */
 function statusOf(error: unknown): number | undefined {
   if (error instanceof HttpException) return undefined;
   for (const { code, name, statusCode, expose } of causesOf(error)) {
@@ -39,7 +43,7 @@ function statusOf(error: unknown): number | undefined {
   return isPoolTimeout(error) ? 503 : undefined;
 }
 
-/** Nest picks a filter with `instanceof`, so no other error comes near ours. */
+/** Nest picks a filter with `instanceof`. This class matches the errors that have a status, so our filter gets no other. */
 class OwnError extends Error {
   static override [Symbol.hasInstance](error: unknown): boolean {
     return statusOf(error) !== undefined;
@@ -49,7 +53,7 @@ class OwnError extends Error {
 /** Answers the package's errors with a status and no detail, and logs the detail. */
 export function errorFilter(adapterHost: HttpAdapterHost): ExceptionFilter {
   class ErrorFilter implements ExceptionFilter {
-    /** In any other kind of application, a filter that returns nothing leaves the error to Nest. */
+    /** In a microservice or gateway it returns nothing, which leaves the error to Nest. */
     catch(error: Error, host: ArgumentsHost): void {
       const isGraphql = host.getType<string>() === 'graphql';
       if (!isGraphql && !exchangeOf(host)) return;

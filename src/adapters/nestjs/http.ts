@@ -27,7 +27,7 @@ export class Requests {
     next(new ServiceUnavailableException());
   };
 
-  /** A stream of events has no end to wait for. */
+  /** Returns the responses that a shutdown waits for. A stream of server-sent events isn't one, since it never ends. */
   unanswered(): ServerResponse[] {
     return [...this.open].filter((response) => {
       const type = response.getHeader('content-type') ?? response.req.headers.accept;
@@ -53,7 +53,7 @@ export const disconnectInterceptor: NestInterceptor = {
       cancellation.end();
     });
     const scope = withCancellation(cancellation, currentScope());
-    // The subscription is in the scope too, for an interceptor that calls the handler only once it is subscribed to.
+    // Subscribe in the scope too, since a later interceptor may call the handler only when it is subscribed to.
     return new Observable((subscriber) => runInScope(scope, () => next.handle().subscribe(subscriber)));
   },
 };
@@ -76,7 +76,7 @@ function onClose(request: IncomingMessage, response: ServerResponse, listener: (
   // A serverless adapter makes up its requests, which may have no socket, and responses that finish but never close.
   const socket = request.socket as Socket | undefined;
   if (response.destroyed || socket?.destroyed) return listener();
-  // A pipelined response has no socket until its turn, and gets no event if the connection closes before that.
+  // A pipelined response has no socket until those before it are sent, and until then hears nothing of a close.
   const pipelined = socket && !response.socket ? closeListenersOf(socket) : undefined;
   const close = (): void => {
     pipelined?.delete(close);
@@ -89,7 +89,7 @@ function onClose(request: IncomingMessage, response: ServerResponse, listener: (
 
 const closeListeners = new WeakMap<Socket, Set<() => void>>();
 
-/** They share one real listener, since Node warns of a leak at the eleventh. */
+/** Returns the set of functions to call when `socket` closes. They share one listener, since Node warns at the eleventh. */
 function closeListenersOf(socket: Socket): Set<() => void> {
   const known = closeListeners.get(socket);
   if (known) return known;

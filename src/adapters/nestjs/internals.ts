@@ -2,6 +2,7 @@
 import type { ExceptionFilter, NestInterceptor, Type } from '@nestjs/common';
 import type { ApplicationConfig, ModulesContainer } from '@nestjs/core';
 import { isObject } from '../../core/thenable.js';
+import { checkMembers } from '../databases/drivers.js';
 
 type Module = ModulesContainer extends Map<string, infer Value> ? Value : never;
 /** Nest's record of one provider, controller, enhancer or middleware. */
@@ -15,11 +16,8 @@ const OF_WRAPPER = [
 const OF_CONFIG = ['getGlobalFilters', 'getGlobalInterceptors'];
 
 function checkNestMembers(object: object, names: readonly string[]): void {
-  const missing = names.find((name) => !(name in object));
-  if (missing === undefined) return;
-  throw new TypeError(
-    `ContextModule.forRoot: this version of NestJS lacks ${missing}, which the module needs. Use NestJS 11 or 12.`,
-  );
+  const members = Object.fromEntries(names.map((name) => [name, name in object]));
+  checkMembers('ContextModule.forRoot', 'NestJS', members);
 }
 
 /** One application's modules and what they provide. A *singleton* is an instance that belongs to no request. */
@@ -43,7 +41,7 @@ export class Container {
     for (const wrapper of this.wrappers()) checkNestMembers(wrapper, OF_WRAPPER);
   }
 
-  /** With `APP_FILTER`, its place would depend on the order of the user's imports. */
+  /** Nest tries filters from last to first. With `APP_FILTER`, the order of the user's imports would decide our place. */
   addLastFilter(filter: ExceptionFilter): void {
     this.config.getGlobalFilters().unshift(filter);
   }
@@ -52,11 +50,12 @@ export class Container {
     this.config.getGlobalInterceptors().unshift(interceptor);
   }
 
-  /** Returns the singletons that exist so far, among placeholders. It is safe while the application is being built. */
+  /** Returns the singletons that exist so far, and Nest's placeholders for other instances. It is safe at any time. */
   instances(): object[] {
     return this.wrappers().flatMap(instancesOf);
   }
 
+  /** Call it only once the application has been built: see `singletonsOf`. */
   singletons(): object[] {
     return this.wrappers().flatMap(singletonsOf);
   }
@@ -98,7 +97,7 @@ function instancesOf(wrapper: Wrapper): object[] {
   return hosts.map((host) => host?.instance).filter(isObject);
 }
 
-/** Nest keeps its first answer to this question, so it must not be asked while the application is being built. */
+/** Nest caches the first result of `isDependencyTreeStatic`, which may be wrong while the application is being built. */
 function singletonsOf(wrapper: Wrapper): object[] {
   return wrapper.isDependencyTreeStatic() ? instancesOf(wrapper) : [];
 }

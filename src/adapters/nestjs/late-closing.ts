@@ -8,7 +8,11 @@ import { ignore, isObject } from '../../core/thenable.js';
 import type { Method } from '../../decorators/layer.js';
 import { patched } from '../../managers/patched.js';
 import { notedClients } from '../../scope/clients.js';
+import { sharedState } from '../../scope/shared.js';
 import { currentScope, lookUp, runWithEntry } from '../../scope/storage.js';
+import type { Attempt } from '../../transactions/attempt.js';
+import { ROUTER } from '../../transactions/driver.js';
+import { managerOf } from '../../transactions/manager.js';
 import type { Container } from './internals.js';
 
 /** Postpones the hook that is running, and runs `close` at the release. */
@@ -19,18 +23,26 @@ const CLOSERS = ['end', 'close', 'destroy', 'disconnect', '$disconnect', 'quit']
 /** The key of a hook's `Postpone` in its async scope. A call from anywhere else closes at once. */
 const POSTPONE = {};
 
-export function hasCloser(client: unknown): boolean {
-  return isObject(client) && CLOSERS.some((name) => name in client);
+/**
+ * Whether a user's own driver has a client whose closing can't be postponed. The driver's handle is all that we know
+ * of its client, and it may have no method that closes.
+ */
+export function hasHiddenClient(container: Container): boolean {
+  const inUse = [...sharedState().transactions].map((call) => (call as Partial<Attempt>).manager);
+  const canClose = (handle: unknown): boolean => isObject(handle) && CLOSERS.some((name) => name in handle);
+  return [...container.singletons().map(managerOf), ...inUse].some(
+    (manager) => manager && !(ROUTER in manager.driver) && !canClose(manager.driver.handle),
+  );
 }
 
 export class LateClosing {
-  /** Every hook and postponed close. Their failures wait for the end, or Nest 11 would skip all that follows. */
+  /** Every hook and postponed close. Nest hears of no failure until the end, or Nest 11 would skip the other hooks. */
   private readonly started: Promise<unknown>[] = [];
   private readonly patches = new ExitStack();
-  private open: () => void = ignore;
-  private readonly released = new Promise<void>((resolve) => (this.open = resolve));
-  /** The postponed hooks that a provider's own hooks must follow. It may be the tunnel that their pool needs. */
-  private readonly ahead = new Map<object, Promise<unknown>>();
+  private fulfilReleased: () => void = ignore;
+  private readonly released = new Promise<void>((resolve) => (this.fulfilReleased = resolve));
+  /** For each provider, the postponed hooks that its own must wait for. It may be a tunnel that their pool needs. */
+  private readonly hooksAhead = new Map<object, Promise<unknown>>();
 
   constructor(private readonly container: Container) {
     for (const client of notedClients()) this.replace(client, CLOSERS, postponable);
@@ -50,7 +62,7 @@ export class LateClosing {
 
   release(): void {
     this.patches.close();
-    this.open();
+    this.fulfilReleased();
   }
 
   /** Releases, waits for the postponed hooks, and returns what any hook threw. */
@@ -63,21 +75,22 @@ export class LateClosing {
 
   /** Fulfils when the hook has settled or is postponed. */
   private runHook(provider: object, hook: () => unknown): Promise<unknown> {
-    const ahead = this.ahead.get(provider);
-    return new Promise((goOn) => {
-      const holdDependencies = (): void => {
+    const ahead = this.hooksAhead.get(provider);
+    return new Promise((letNestGoOn) => {
+      // The later hooks of this provider, and the hooks of all that is injected into it, must wait for this one.
+      const postponeHook = (): void => {
         for (const each of this.container.withDependencies(provider)) {
-          this.ahead.set(each, Promise.allSettled([this.ahead.get(each), running]));
+          this.hooksAhead.set(each, Promise.allSettled([this.hooksAhead.get(each), running]));
         }
-        goOn(undefined);
+        letNestGoOn(undefined);
       };
       const postpone: Postpone = (close) => {
-        holdDependencies();
+        postponeHook();
         return this.start(this.released, () => runWithEntry(POSTPONE, undefined, close));
       };
       const running = this.start(ahead, () => runWithEntry(POSTPONE, postpone, hook));
-      if (ahead) holdDependencies();
-      else running.then(goOn, goOn);
+      if (ahead) postponeHook();
+      else running.then(letNestGoOn, letNestGoOn);
     });
   }
 
@@ -94,7 +107,7 @@ function postponable(close: Method): Method {
   return (...args) => {
     const postpone = lookUp(POSTPONE, currentScope()) as Postpone | undefined;
     if (!postpone) return close(...args);
-    // A second hook may have asked whether the client is still open, and heard yes. Pools refuse a second close.
+    // Close only once. A second hook may have found the client still open, and a pool refuses a second close.
     return postpone(() => (args.length > 0 ? close(...args) : (closing ??= close())));
   };
 }

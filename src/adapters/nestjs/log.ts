@@ -22,7 +22,7 @@ export function warnOfLongHold({ kind, key, method, ms }: Overdue): void {
   logger.warn(oneLine(`${method} has held ${held} for ${Math.round(ms)} ms, and still does.`));
 }
 
-/** Returns `undefined` if no work is left. */
+/** Describes the unfinished requests, locks and transactions in one line. Returns `undefined` if there are none. */
 export function describeWork(requests: number): string | undefined {
   const { locks, transactions } = snapshot();
   if (locks.length + transactions.length + requests === 0) return undefined;

@@ -1,37 +1,39 @@
 /**
- * One shutdown of an application. Nest runs every hook in its own order, so consumers stop and grace periods are
- * served as they would be. Only two things wait: the server for its requests, and the databases for all running
- * work. Both waits end when `drainMs` has *expired*. The *grace period* is the time in `beforeApplicationShutdown`,
- * where an application goes on serving until its load balancer has noticed. It doesn't count, unless work hangs.
+ * One shutdown of an application. Nest runs every hook in its own order, so consumers stop as they would without us.
+ * *Work* is a hold of a lock, a wait for one, or a transaction. The *grace period* is the time that the hooks spend in
+ * `beforeApplicationShutdown`, where an application goes on serving until its load balancer has noticed.
+ *
+ * 1. Before the first hook, `begin` stops the leaders and the scheduled jobs.
+ * 2. When a hook closes a database client, that call is postponed (late-closing.ts).
+ * 3. When Nest closes the server, new requests are refused, and the server waits for those that have begun (http.ts).
+ * 4. After the last hook, `finish` waits until no work is left, and then lets the clients close.
+ *
+ * The shutdown *expires* after `drainMs`, not counting the grace period unless work hangs. All these waits then end.
  */
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { ignore } from '../../core/thenable.js';
-import { drain } from '../../diagnostics/drain.js';
-import { snapshotOf } from '../../diagnostics/snapshot.js';
+import { hasWork, snapshotOf } from '../../diagnostics/snapshot.js';
 import { stopLeaders } from '../../locking/leader.js';
 import { refuseWaiters } from '../../locking/tables.js';
-import { sharedState } from '../../scope/shared.js';
-import { abandonTransactions, refuseConnectionWaits, type Attempt } from '../../transactions/attempt.js';
-import { ROUTER } from '../../transactions/driver.js';
-import { managerOf } from '../../transactions/manager.js';
+import { abandonTransactions, refuseConnectionWaits } from '../../transactions/attempt.js';
 import type { Requests } from './http.js';
 import type { Container } from './internals.js';
-import { hasCloser, LateClosing } from './late-closing.js';
+import { hasHiddenClient, LateClosing } from './late-closing.js';
 import { describeWork, logger } from './log.js';
 
 const POLL_MS = 10;
 /** The grace period has a limit, since a hook in it may be waiting for a client whose closing is postponed. */
 const MAX_GRACE_MS = 60_000;
-/** What the providers get for their own hooks once `drainMs` has expired. */
+/** How long the remaining hooks may take after a signal, once the shutdown has expired. */
 const EXIT_AFTER_MS = 5000;
 
-/** The application that shuts down. */
 export interface ClosingApplication {
   readonly container: Container;
   readonly requests: Requests;
   readonly httpAdapter: object | undefined;
   /** Whether a signal has asked the process to end. If not, running work may be another application's. */
   readonly isTerminating: boolean;
+  /** Returns `false` only for an instance that is known to be another application's. */
   mayOwn(instance: unknown): boolean;
 }
 
@@ -40,6 +42,7 @@ export class Shutdown {
   private readonly timer = setInterval(() => this.expireIfDue(), POLL_MS).unref();
   private expiresAt: number;
   private graceBeganAt: number | undefined;
+  /** It is set when the shutdown expires, and fulfils once the clients may close. */
   private expiry: Promise<void> | undefined;
   private admitWaiters: () => void = ignore;
 
@@ -56,12 +59,12 @@ export class Shutdown {
     });
   }
 
-  /** Runs before every other hook. Any of them may close a hidden client, so the work that is running ends first. */
   async begin(): Promise<void> {
     void this.stopLeaders();
     const { container, requests } = this.app;
     container.singletons().filter(isScheduler).forEach(stopScheduledJobs);
     if (!hasHiddenClient(container)) return;
+    // Any hook may close that client at once, so the requests and work that are running must end before the first.
     const [beganAt, running] = [performance.now(), new Set(requests.open)];
     await this.waitUntil(
       () => !hasWorkSince(beganAt) && !requests.unanswered().some((response) => running.has(response)),
@@ -77,14 +80,11 @@ export class Shutdown {
     this.graceBeganAt = undefined;
   }
 
-  /** Runs after every other hook. */
+  /** Throws the first error of any hook, and logs the others. */
   async finish(): Promise<void> {
-    let haveStopped = false;
-    void this.stopLeaders().then(() => (haveStopped = true));
-    await this.waitUntil(() => haveStopped);
-    if (!this.expiry) {
-      await drain({ timeoutMs: Math.max(0, Math.min(this.drainMs, this.expiresAt - performance.now())) });
-    }
+    let hasLeaders = true;
+    void this.stopLeaders().then(() => (hasLeaders = false));
+    await this.waitUntil(() => !hasLeaders && !hasWork());
     this.expireIfDue();
     await this.expiry;
     const failures = await this.closing.finish();
@@ -110,6 +110,7 @@ export class Shutdown {
     this.expiry = this.giveUp().then(() => this.closing.release());
   }
 
+  /** Fails all that waits. After a signal it also ends the running work, and in the end the process. */
   private async giveUp(): Promise<void> {
     const { requests, isTerminating } = this.app;
     const left = describeWork(requests.open.size);
@@ -122,7 +123,7 @@ export class Shutdown {
     setTimeout(exit, EXIT_AFTER_MS).unref();
     for (const response of requests.open) response.destroy();
     abandonTransactions(error);
-    // mysql2's `end()` fails on a closed connection that its pool has yet to hear of.
+    // Let the pools hear of the connections that were just closed, or mysql2's `end()` would fail on them.
     await setImmediate();
   }
 }
@@ -140,22 +141,17 @@ function isScheduler(instance: object): instance is Scheduler {
   return 'getCronJobs' in instance && instance.constructor.name === 'SchedulerRegistry';
 }
 
-/** By itself it stops only after other hooks have closed what its jobs use. The jobs stay registered for those hooks. */
+/**
+ * The scheduler would stop its jobs only after other hooks have closed what they use. The jobs stay in the registry,
+ * since a hook may look them up.
+ */
 function stopScheduledJobs(scheduler: Scheduler): void {
   for (const job of scheduler.getCronJobs().values()) job.stop();
   for (const name of scheduler.getIntervals()) clearInterval(scheduler.getInterval(name));
   for (const name of scheduler.getTimeouts()) clearTimeout(scheduler.getTimeout(name));
 }
 
-/** Whether a user's own driver has a client whose closing can't be postponed, since its handle doesn't show it. */
-function hasHiddenClient(container: Container): boolean {
-  const inUse = [...sharedState().transactions].map((call) => (call as Partial<Attempt>).manager);
-  return [...container.singletons().map(managerOf), ...inUse].some(
-    (manager) => manager && !(ROUTER in manager.driver) && !hasCloser(manager.driver.handle),
-  );
-}
-
-/** Whether a hold, a wait for a lock or a transaction has been going on since `time`. Leaders don't count. */
+/** Whether any work has been going on since `time`. Leaders don't count. */
 function hasWorkSince(time: number): boolean {
   const ms = performance.now() - time;
   const { locks, transactions } = snapshotOf(false);
@@ -165,8 +161,51 @@ function hasWorkSince(time: number): boolean {
   );
 }
 
-/** A hook may wait for the hung work itself, as a queue's worker does for its job. */
+/** The application may never close by itself, since a hook may wait for the hung work, as a worker does for its job. */
 function exit(): void {
   logger.error(`Exiting, since the application has not closed ${EXIT_AFTER_MS} ms after drainMs ran out.`);
   process.exit(1);
+}
+
+const SIGNALS = ['SIGTERM', 'SIGINT'] as const;
+
+/** Our signal listeners, of every application in the process. They don't count as the application's own. */
+const ownListeners = new WeakSet();
+
+/**
+ * Calls `listener` when a signal asks the process to end, since Nest doesn't tell `onModuleDestroy` that. Any listener
+ * keeps a signal from ending the process, so this listens only while the application does too.
+ *
+ * @returns The function that stops it.
+ */
+export function onTermination(listener: () => void): () => void {
+  const hear = (): void => {
+    // Stop first, since some libraries end the process only if they find themselves to be the last listener.
+    stop();
+    listener();
+  };
+  // Node reports a new listener before it adds it, so `added` isn't among the listeners of `event` yet.
+  const follow = (event?: unknown, added?: object): void => {
+    for (const signal of SIGNALS) {
+      const listeners = process.listeners(signal);
+      const all = event === signal && added ? [...listeners, added] : listeners;
+      if (all.every((each) => ownListeners.has(each))) process.off(signal, hear);
+      else if (!listeners.includes(hear)) process.prependListener(signal, hear);
+    }
+  };
+  const onAdd = (event: unknown, added: object): void => {
+    if (!ownListeners.has(added)) follow(event, added);
+  };
+  const onRemove = (_event: unknown, removed: object): void => {
+    if (!ownListeners.has(removed)) follow();
+  };
+  const stop = (): void => {
+    events.off('newListener', onAdd).off('removeListener', onRemove);
+    for (const signal of SIGNALS) process.off(signal, hear);
+  };
+  const events: NodeJS.EventEmitter = process;
+  ownListeners.add(hear);
+  follow();
+  events.on('newListener', onAdd).on('removeListener', onRemove);
+  return stop;
 }
