@@ -3,7 +3,7 @@ import { checkOptional, checkOptions } from '../../core/options.js';
 import { observe } from '../../diagnostics/observe.js';
 import { snapshot } from '../../diagnostics/snapshot.js';
 import type { DiagnosticEvent } from '../../scope/events.js';
-import { currentMetrics, currentTracer, durations, ERROR_TYPE, METHOD, OWN } from './instruments.js';
+import { currentMetrics, currentTracer, durations, ERROR_TYPE, METHOD, OWN } from './global-providers.js';
 
 /**
  * Records a span and a histogram for each wait for a lock, hold of a lock, wait for a connection and transaction.
@@ -23,7 +23,7 @@ export function instrument(
   checkOptions('instrument', options, ['keys']);
   checkOptional('instrument', 'keys', options.keys, 'boolean');
   const tracer = currentTracer();
-  // A lock that is stuck makes no event.
+  // A lock that is stuck causes no event, so a gauge reads the longest hold from a snapshot.
   const readLongestHold: ObservableCallback = (result) =>
     result.observe(snapshot().locks.reduce((longest, { heldMs }) => Math.max(longest, heldMs), 0) / 1000);
   const instruments = currentMetrics((meter) => {
@@ -39,21 +39,23 @@ export function instrument(
       retries: meter.createCounter(`${OWN}.transaction.retries`, { unit: '{retry}' }),
     };
   });
+  // Register the gauge now, since no event may ever come.
   instruments();
 
   const stop = observe((event) => {
     const attributes: Attributes = { [METHOD]: event.method };
     if (event.type === 'transaction.retried') return instruments().retries.add(1, attributes);
     if (event.type === 'lock.lost') return instruments().losses.add(1, attributes);
-    const [name, ms, problem] = measurementOf(event);
-    if (problem) attributes[ERROR_TYPE] = problem;
+    const [name, ms, errorType] = measurementOf(event);
+    if (errorType) attributes[ERROR_TYPE] = errorType;
     instruments()[name].record(ms / 1000, attributes);
+    // A lock that was free gets no span for its wait.
     if (event.type === 'lock.acquired' && ms === 0) return;
 
     const key = options.keys && 'key' in event && { [`${OWN}.lock.key`]: event.key };
     const now = performance.now();
     const span = tracer().startSpan(name, { startTime: now - ms, attributes: { ...attributes, ...key } });
-    if (problem) span.setStatus({ code: SpanStatusCode.ERROR });
+    if (errorType) span.setStatus({ code: SpanStatusCode.ERROR });
     span.end(now);
   });
   return () => {
@@ -65,7 +67,7 @@ export function instrument(
 type EventMeasurement = [
   name: 'lock wait' | 'lock hold' | 'connection wait' | 'transaction',
   ms: number,
-  problem?: string,
+  errorType?: string,
 ];
 
 function measurementOf(

@@ -14,7 +14,7 @@ import { isObject } from '../../core/thenable.js';
 import { layerDecorator, refuseBareUse, SELECTION_OPTIONS } from '../../decorators/dialects.js';
 import type { Decorator, Selection, SelectionAt } from '../../decorators/types.js';
 import { causesOf } from '../../transactions/errors.js';
-import { currentMetrics, currentTracer, durations, ERROR_TYPE, METHOD, OWN } from './instruments.js';
+import { currentMetrics, currentTracer, durations, ERROR_TYPE, METHOD, OWN } from './global-providers.js';
 
 /**
  * Makes each call of a method, or of each method of a class, the active span, and records its duration. A sync
@@ -57,7 +57,7 @@ const callDurations = /* @__PURE__ */ currentMetrics((meter) =>
 class TracedCall implements ContextManager<void> {
   private span!: Span;
   private active!: Context;
-  /** Without an SDK for metrics there is none, and the clock isn't read. */
+  /** Without an SDK for metrics there is no histogram, and the clock isn't read. */
   private readonly histogram = callDurations();
   private readonly startedAt = this.histogram ? performance.now() : 0;
 
@@ -90,7 +90,10 @@ class TracedCall implements ContextManager<void> {
   }
 }
 
-/** Other errors than those of locks may name one too, such as a transaction's for a lock that came too late. */
+/**
+ * Whether an error's message may name a key, which must not reach a span since it may hold personal data. A transaction's
+ * error can name one too, for a lock that was taken too late.
+ */
 function namesKey({ code, message }: Record<PropertyKey, unknown>): boolean {
   return (
     (typeof code === 'string' && /^ERR_(LOCK|DEADLOCK|IDEMPOTENCY)/.test(code)) ||

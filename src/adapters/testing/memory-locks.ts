@@ -9,7 +9,7 @@ interface MemoryWaiter {
   fail(error: unknown): void;
 }
 
-/** A key's lock, or its limit. */
+/** The holders and waiters of a key's lock, or of its limit. */
 class KeyState {
   /** Each is aborted when its holder loses the key. */
   readonly holders = new Set<AbortController>();
@@ -33,8 +33,9 @@ class KeyState {
  * free();
  */
 export class MemoryLocks implements LockProvider {
-  /** By {@link nameOf}. An idle key has none. */
+  /** By {@link nameOf}. An idle key has no entry. */
   private readonly entries = new Map<string, KeyState>();
+  /** These are in an object, so that a provider made with `Object.create(locks)` shares them. */
   private readonly server = { isAvailable: true, lastToken: 0n };
 
   /** Takes a free key, or a share of it, as another process would. Returns the function that frees it. */
@@ -68,31 +69,28 @@ export class MemoryLocks implements LockProvider {
   }
 
   tryAcquire(key: string): Promise<Lease | undefined> {
-    return this.attempt(key, undefined);
+    return this.request(key, undefined);
   }
 
   tryAcquireShared(key: string, share: Share): Promise<Lease | undefined> {
-    return this.attempt(key, share);
+    return this.request(key, share);
   }
 
   acquire(key: string, { signal }: AcquireOptions): Promise<Lease | undefined> {
-    return this.wait(key, undefined, signal);
+    return this.request(key, undefined, signal);
   }
 
   acquireShared(key: string, share: Share, { signal }: AcquireOptions): Promise<Lease | undefined> {
-    return this.wait(key, share, signal);
+    return this.request(key, share, signal);
   }
 
-  private attempt(key: string, share: Share | undefined): Promise<Lease | undefined> {
-    if (!this.server.isAvailable) return Promise.reject(unavailable());
-    return Promise.resolve(this.busyEntry(key, share) ? undefined : this.grant(key, share));
-  }
-
-  private wait(key: string, share: Share | undefined, signal: AbortSignal): Promise<Lease | undefined> {
-    if (signal.aborted) return Promise.reject(signal.reason);
-    const waiters = this.busyEntry(key, share)?.waiters;
-    if (!waiters || !this.server.isAvailable) return this.attempt(key, share);
+  /** Waits for a busy key only if it has a `signal`. */
+  private request(key: string, share: Share | undefined, signal?: AbortSignal): Promise<Lease | undefined> {
     return new Promise((resolve, reject) => {
+      if (signal?.aborted) throw signal.reason;
+      if (!this.server.isAvailable) throw unavailable();
+      const waiters = this.busyEntry(key, share)?.waiters;
+      if (!waiters || !signal) return resolve(waiters ? undefined : this.grant(key, share));
       const onAbort = (): void => {
         waiter.fail(signal.reason);
         this.passOn(nameOf(key, share));
@@ -134,7 +132,7 @@ export class MemoryLocks implements LockProvider {
     };
   }
 
-  /** Lets in the first waiters, as long as they fit. */
+  /** Removes the holder that is `leaving`, and lets in the first waiters, as long as they fit. */
   private passOn(name: string, leaving?: AbortController): void {
     const entry = this.entries.get(name);
     if (!entry) return;

@@ -1,4 +1,7 @@
-/** What a lock provider must do, as cases that any test framework can run. They call the provider as the locks do. */
+/**
+ * What a lock provider must do, as cases that any test framework can run. A case has three *replicas*. Each is a
+ * provider that stands for one process, and is called as the locks would call it.
+ */
 import { expected } from '../../core/misuse.js';
 import { checkChoice, checkOptions, checkType } from '../../core/options.js';
 import type { Lease, LockProvider, Share } from '../../locking/provider.js';
@@ -9,11 +12,14 @@ type Feature = (typeof FEATURES)[number];
 
 const READ: Share = { mode: 'read' };
 const limit = (permits: number): Share => ({ mode: 'limit', permits });
-const PATIENCE_MS = 15_000;
+/** A case fails if it has to wait this long for anything. */
+const TIMEOUT_MS = 15_000;
 
-/** One provider on the case's key, which stands for a process. */
 class Replica {
-  /** @param end Aborts when the case has ended, which ends every wait and releases every lease. */
+  /**
+   * @param end Aborts when the case has ended, which ends every wait.
+   * @param held The leases of all the case's replicas. Those that are left at its end are released.
+   */
   constructor(
     readonly provider: LockProvider,
     readonly key: string,
@@ -37,10 +43,10 @@ class Replica {
   wait(share?: Share, isStandby = false): Promise<Lease> {
     const { provider, key } = this;
     const options = { signal: this.end, isStandby };
-    const inTurn = (): Promise<Lease | undefined> | undefined =>
+    const inQueue = (): Promise<Lease | undefined> | undefined =>
       share ? provider.acquireShared?.(key, share, options) : provider.acquire?.(key, options);
     const ask = async (): Promise<Lease | undefined> =>
-      (await this.attempt(share)) ?? this.keep(await inTurn());
+      (await this.attempt(share)) ?? this.keep(await inQueue());
     return until(ask, 'A waiter never got a key that was released.');
   }
 
@@ -64,7 +70,7 @@ class Replica {
 
 type Case = (a: Replica, b: Replica, c: Replica) => Promise<void>;
 
-/** By the features that they need, and then by name. */
+/** The cases by name, in groups. A group's name lists the features that its cases need. */
 const CASES: Record<string, Record<string, Case>> = {
   locking: {
     async 'a key is busy for every process until it is released'(a, b) {
@@ -215,12 +221,12 @@ export function lockProviderContract(
     .flatMap(([, cases]) => Object.entries(cases).map(([name, body]) => ({ name, run: () => run(body) })));
 }
 
-/** Each replica runs two loops, which take each of `shares` in turn. A hold that excludes must be alone. */
+/** Each replica runs two loops, which go through `shares`. A writer must be alone, and others at most `most` at once. */
 async function race(replicas: Replica[], shares: (Share | undefined)[], most: number): Promise<void> {
   const holders: (Share | undefined)[] = [];
   const loop = async (replica: Replica, start: number): Promise<void> => {
-    for (let turn = start; turn < start + 3; turn++) {
-      const share = shares[turn % shares.length];
+    for (let round = start; round < start + 3; round++) {
+      const share = shares[round % shares.length];
       const lease = await replica.wait(share);
       holders.push(share);
       check(
@@ -235,10 +241,10 @@ async function race(replicas: Replica[], shares: (Share | undefined)[], most: nu
   await Promise.all([...replicas, ...replicas].map(loop));
 }
 
-/** The end of the case ends the loop, since `look` then throws. */
+/** Repeats `look` until it finds something. After a timeout, `look` throws once the case has ended, and so stops it. */
 function until<T>(look: () => Promise<T | undefined | false>, failure: string): Promise<T> {
   const repeat = async (): Promise<T> => (await look()) || pause().then(repeat);
-  return withTimeLimit(repeat(), PATIENCE_MS, () => new Error(failure));
+  return withTimeLimit(repeat(), TIMEOUT_MS, () => new Error(failure));
 }
 
 function pause(): Promise<void> {
