@@ -203,6 +203,19 @@ function localSettings({ scenarioIf, is }: Contract, library: Library<unknown>) 
 function unseen(contract: Contract, library: Library<unknown>) {
   localSettings(contract, library);
 
+  contract.scenarioIf(library === knex)(
+    'a stream inside a transaction may release its connection twice',
+    async ({ db, tx, write, rows }) => {
+      await tx(async () => {
+        await write('a');
+        const stream = (db.current() as Knex)('notes').stream();
+        expect((await Promise.all([stream.toArray(), once(stream, 'close')]))[0]).toEqual([{ id: 'a' }]);
+        await write('b');
+      });
+      expect(await rows()).toEqual(['a', 'b']);
+    },
+  );
+
   contract.scenario(
     'its own transactions are savepoints that take turns, and plain outside',
     async ({ db, tx, rows }) => {

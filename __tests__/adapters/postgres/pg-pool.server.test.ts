@@ -91,6 +91,14 @@ describe('inside a transaction', () => {
     expect(await rows()).toEqual([]);
   });
 
+  scenario("a borrower's end() leaves the transaction open, and release() may follow it", async (fixture) => {
+    await fixture.tx(async () => {
+      await borrowing(poolOf(fixture), (client) => (client as unknown as Client).end());
+      await fixture.write('kept');
+    });
+    expect(await fixture.rows()).toEqual(['kept']);
+  });
+
   scenario(
     'cursors take turns with other statements and savepoints',
     async ({ db, tx, savepoint, write, rows }) => {

@@ -25,7 +25,7 @@ export interface Sender<Connection> {
 /** It must be a plain object, since a sandbox copies it. */
 export interface PoolTarget<Connection> extends Sender<Connection> {
   /** The session locks that borrowers hold. If one is left at the end, the connection is closed to release it. */
-  locks?: { readonly key: string | undefined; readonly borrower: { readonly isReleased: boolean } }[];
+  locks?: { readonly key: string | undefined; readonly borrower: Borrower<Connection> }[];
 }
 
 /** A call of a SQL function that takes or releases a session lock. Its key is absent if the text doesn't show it. */
@@ -67,7 +67,8 @@ function optionsIn(modes: string): LibraryOptions {
 }
 
 export class Borrower<Connection> implements Sender<Connection> {
-  isReleased = false;
+  /** A lent connection is *closed* by a method such as `end` or `destroy`, which leaves the real one open. */
+  state: 'lent' | 'released' | 'closed' = 'lent';
   /** The transaction that lent the connection. It is absent only in a sandbox, which lends outside transactions too. */
   private readonly lender: Transaction | undefined;
   private readonly inLender: Anchor;
@@ -100,7 +101,7 @@ export class Borrower<Connection> implements Sender<Connection> {
   }
 
   send<T>(statement: Statement<Connection, T>, sql?: string, values?: unknown): Promise<T> {
-    if (this.isReleased) {
+    if (this.state !== 'lent') {
       return Promise.reject(pointAtCaller(new TypeError('This connection has been released. Take another.')));
     }
     const control = this.mayControl() && controlIn(sql);
@@ -112,12 +113,18 @@ export class Borrower<Connection> implements Sender<Connection> {
     });
   }
 
-  /** Rolls back what the borrower has left open. Returns false if it had been released already. */
-  release(): boolean {
-    if (this.isReleased) return false;
-    this.isReleased = true;
+  /** The `release` of the connection `lent`. Like that of a real pg client, it throws if it is called twice. */
+  release(lent: object): void {
+    if (this.state === 'lent') return this.close('released');
+    // A `finally` may release what its `catch` has closed, and Knex releases the connection of each stream twice.
+    if (this.state === 'closed' || '__knexUid' in lent) return;
+    throw new Error('Release called on client which has already been released to the pool.');
+  }
+
+  /** Rolls back what the borrower has left open, and refuses its later statements. */
+  close(state: 'released' | 'closed' = 'closed'): void {
+    this.state = state;
     if (this.own || this.lastStep) void this.enqueue(() => this.end(false));
-    return true;
   }
 
   private inTransaction<R>(work: () => R): R {
@@ -171,7 +178,7 @@ export class Borrower<Connection> implements Sender<Connection> {
     if (calls.length === 0) return target.send(statement, sql, values);
 
     const held = (target.locks ??= []);
-    const others = held.filter(({ borrower }) => borrower !== this && !borrower.isReleased);
+    const others = held.filter(({ borrower }) => borrower !== this && borrower.state === 'lent');
     if (calls.some(({ key }) => others.some((other) => !key || !other.key || key === other.key))) {
       throw sharedSessionError('A lock that another borrowed connection may hold');
     }

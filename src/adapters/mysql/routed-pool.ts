@@ -131,10 +131,8 @@ export class MysqlRouter extends PoolRouter<Checkout> {
     Reflect.apply(EventEmitter, lent, []);
     this.lent.add(lent);
     let latest: EventEmitter | undefined;
-    let isClosed = false;
     const close = (done?: MysqlCallback): void => {
-      isClosed = true;
-      borrower.release();
+      borrower.close();
       if (done) process.nextTick(done);
     };
     return Object.assign(lent, {
@@ -151,11 +149,7 @@ export class MysqlRouter extends PoolRouter<Checkout> {
       addCommand() {
         throw sharedSessionError('A change of user or a reset');
       },
-      release(): void {
-        // A `finally` may release what its `catch` has closed, and Knex releases the connection of each stream twice.
-        if (borrower.release() || isClosed || '__knexUid' in lent) return;
-        throw new Error('Release called on client which has already been released to the pool.');
-      },
+      release: () => borrower.release(lent),
       close,
       destroy: close,
       end: close,

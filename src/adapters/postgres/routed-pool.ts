@@ -119,12 +119,8 @@ export class PgRouter extends PoolRouter<PoolClient> {
         refuseUnknownPrisma(pool, args[0]);
         return queryThrough(this, borrower, args);
       },
-      end: (callback?: PgCallback) => deliver(Promise.resolve(void borrower.release()), callback),
-      release(): void {
-        // Knex releases the connection of each stream twice.
-        if (borrower.release() || '__knexUid' in lent) return;
-        throw new Error('Release called on client which has already been released to the pool.');
-      },
+      end: (callback?: PgCallback) => deliver(Promise.resolve(borrower.close()), callback),
+      release: () => borrower.release(lent),
     });
   }
 
