@@ -55,7 +55,7 @@ export function adoptDrizzle(router: Router<unknown>, instance: DrizzleDatabase)
   if (database !== instance) readFromPrimary(router, instance, database);
 }
 
-/** Inside a transaction, sends the reads of `withReplicas` to the primary. A replica would miss the transaction's writes. */
+/** Inside a transaction, sends the reads of `withReplicas` to the primary. A replica would miss its writes. */
 function readFromPrimary(router: Router<unknown>, instance: DrizzleDatabase, primary: DrizzleDatabase): void {
   const withReplicas = Object.defineProperties({}, Object.getOwnPropertyDescriptors(instance));
   const reader = (): object => (router.isRouting ? primary : withReplicas);

@@ -34,7 +34,7 @@ export function isKysely(instance: unknown): instance is Kysely {
 }
 
 export function adoptKysely(router: Router<unknown>, root: Kysely): void {
-  /** A Kysely hides its pool. So this is learnt from whether our router lends it its first connection in a transaction. */
+  /** A Kysely hides its pool. It is on ours if our router lends it its first connection inside a transaction. */
   let isOnOurPool = false;
 
   function checkPool(executor: ReturnType<Kysely['getExecutor']>): void {

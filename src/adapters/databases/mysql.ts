@@ -136,7 +136,10 @@ export function sessionLockCalls(sql: string, values: unknown): SessionLockCall[
 
 /** Two dashes start a comment only before a space or a control character. */
 const LINE_COMMENT = /(?:#|--(?![!-~\u0080-\uffff]))[^\n]*/y;
-/** The server runs the text of a comment that starts with `!`. These match its delimiters, the second only with no version. */
+/**
+ * The server runs the text of a comment that starts with `!`. These match the delimiters of such a comment, and the
+ * second only those of one with no version number.
+ */
 const CODE_MARK = /\/\*M?!\d*|\*\/(?!\*)/y;
 const UNVERSIONED_CODE_MARK = /\/\*!(?!\d)|\*\/(?!\*)/y;
 

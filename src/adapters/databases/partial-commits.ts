@@ -8,7 +8,7 @@ const LOCK_WAIT_TIMEOUT = 1205;
 const INCOMPLETE_ROLLBACK = 1196;
 const MARK = 'context_decorators_mark';
 
-/** All but the statements that are known never to end a transaction. `findStatement` skips SELECT, INSERT and the like. */
+/** Matches all but the statements that never end a transaction. `findStatement` skips SELECT and the like. */
 const MAY_COMMIT =
   /^(?!(?:SAVEPOINT|RELEASE|ROLLBACK (?:WORK )?TO|SET(?! STATEMENT)|SHOW|DO|EXPLAIN|\() )(\S+)/;
 /** The names of the server's counters for statements that never end a transaction. */

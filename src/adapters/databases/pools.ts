@@ -27,7 +27,7 @@ import { poolRouters } from './drivers.js';
 
 const ROUTED_METHODS: readonly PropertyKey[] = ['query', 'execute', 'connect', 'getConnection'];
 
-/** What routing is for both libraries. A subclass replaces the methods of its library's pool and connections. */
+/** The routing that pg and mysql2 share. A subclass replaces the methods of its library's pool and connections. */
 export abstract class PoolRouter<Connection> extends Router<PoolTarget<Connection>> {
   /** The routed pool's own method for taking a connection. */
   private takePlain: (callback: AnyFunction) => unknown = ignore;

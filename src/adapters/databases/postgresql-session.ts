@@ -8,7 +8,7 @@ import { findStatement, tokensOf } from '../../transactions/sql-reader.js';
 import type { SessionLockCall } from './borrower.js';
 
 const SESSION = /^(LISTEN|UNLISTEN|DISCARD|RESET|SET(?! (?:LOCAL|CONSTRAINTS|TRANSACTION) )) /;
-/** The settings behind special forms such as `SET TIME ZONE`, by first word. `SESSION AUTHORIZATION` resets the role too. */
+/** The settings that forms such as `SET TIME ZONE` change, by first word. `SESSION AUTHORIZATION` changes two. */
 const SPECIAL_NAMES: Partial<Record<string, string[]>> = {
   time: ['timezone'],
   schema: ['search_path'],
@@ -33,7 +33,7 @@ export function sessionLockCalls(sql: string, values: unknown): SessionLockCall[
 /**
  * Makes the local settings in `sql` end with a library's own transaction. Call it before each statement. Where that
  * transaction has become a savepoint, a local setting would last until the outermost transaction ends. So this sends
- * a statement that saves the old value in a setting of ours, and adds one that restores it before the savepoint's RELEASE.
+ * a statement that saves the old value in a setting of ours, and adds one that restores it before the RELEASE.
  */
 export function confineSettings(router: object, sql: string, values: unknown): void {
   const current = currentContext(router)?.transaction;
