@@ -68,7 +68,7 @@ export class Attempt extends Transaction implements Outermost, Participant, Tran
     sharedState().transactions.add(this);
     try {
       refuseOtherVersions(method);
-      stopTracking = this.suspended && manager.trackWait(attemptsFrom(this.suspended), method);
+      stopTracking = this.suspended && manager.trackNestedWait(attemptsFrom(this.suspended), method);
       const options = { guard, readOnly: this.options.readOnly, transaction: this };
       await this.connection.begin(method, options, currentCancellation());
     } catch (error) {
@@ -119,7 +119,7 @@ export class Attempt extends Transaction implements Outermost, Participant, Tran
       }
       const { state, failure } = outcome;
       this.settle(state);
-      this.letGo(state);
+      this.afterEnd(state);
 
       const releaseErrors = this.releases.length > 0 ? await this.releaseLocks(failure !== undefined) : [];
       if (this.savepointHooks) await this.savepointHooks;
@@ -245,7 +245,7 @@ export class Attempt extends Transaction implements Outermost, Participant, Tran
   }
 
   /** Reports the end, and drops what is not needed after it: a timer that the body set keeps this attempt in memory. */
-  private letGo(state: TransactionOutcome['state']): void {
+  private afterEnd(state: TransactionOutcome['state']): void {
     const { method, since } = this;
     sharedState().observer?.emit({ type: EVENTS[state], method, openMs: performance.now() - since });
     noteAbortOutcome(this.cancellation.check()?.error, state === 'rolled back');

@@ -1,4 +1,4 @@
-/** The contexts that `db.transaction()` returns: a `Block`, or with `retries` a runner that makes one for each attempt. */
+/** What `db.transaction()` returns: a `Block`, or with `retries` a runner that makes one for each attempt. */
 import { callOrListOf, run } from '../core/engine.js';
 import { heldContextsOf, type HeldContexts } from '../core/held-contexts.js';
 import { nameOf, reused } from '../core/misuse.js';
@@ -25,11 +25,11 @@ export class Block implements AsyncContextManager {
   private outcome: CallOutcome | undefined;
   private isEntered = false;
 
-  /** @param owner What `callOrListOf` returned for the runner that made this block, if one did. */
+  /** @param callOrList What `callOrListOf` returned for the runner that made this block, if one did. */
   constructor(
     private readonly manager: TransactionManager,
     private readonly options: TransactionOptions,
-    private readonly owner?: object,
+    private readonly callOrList?: object,
   ) {}
 
   enter(call?: Call): unknown {
@@ -38,7 +38,7 @@ export class Block implements AsyncContextManager {
     try {
       this.outcome = new CallOutcome(
         call,
-        this.owner ?? callOrListOf(this, call),
+        this.callOrList ?? callOrListOf(this, call),
         this.manager,
         this.options,
       );
@@ -88,11 +88,11 @@ export function retrying(
 ): Runner<unknown, true> {
   return {
     async [RUN](body, call) {
-      const owner = callOrListOf(this, call);
+      const callOrList = callOrListOf(this, call);
       sharedState().retrying++;
       try {
         for (let retried = 0; ; retried++) {
-          const block = new Block(manager, options, owner);
+          const block = new Block(manager, options, callOrList);
           try {
             return await run(block, body, call);
           } catch (error) {
@@ -118,7 +118,10 @@ async function pauseBeforeRetry(method: string, retried: number): Promise<void> 
   transactions.delete(pause);
 }
 
-/** The key of an internal option. It says that the call is safe to run again after a commit, as an `@idempotent` one is. */
+/**
+ * The key of an internal option. It says that the call is safe to run again after a commit, as an `@idempotent`
+ * one is.
+ */
 export const REPEATABLE: unique symbol = Symbol.for('context-decorators.repeatable');
 
 /** A run that starts after a commit fails with this. It is also chained to an error that the runner throws after one. */
@@ -141,10 +144,14 @@ class CallOutcome implements RunTransaction {
   private failure: Failure | undefined;
   private alreadyCommitted: Error | undefined;
 
-  /** It throws if a later run has replaced this one. @param owner The call, or in `within` the list of contexts. */
+  /**
+   * It throws if a later run has replaced this one.
+   *
+   * @param callOrList The call, or in `within` the list of contexts.
+   */
   constructor(
     private readonly call: Call | undefined,
-    owner: object | undefined,
+    callOrList: object | undefined,
     { key, maxWaitMs }: TransactionManager,
     options: CallOptions,
   ) {
@@ -158,7 +165,7 @@ class CallOutcome implements RunTransaction {
     const scope = currentScope();
     if (!scope.run || REPEATABLE in options) return;
     // If a run has entered a transaction of this database already, this one belongs to a recursive call in its body.
-    const runs = runsOf(owner, scope).filter((run) => lookUp(key, run.scope) === lookUp(key, scope));
+    const runs = runsOf(callOrList, scope).filter((run) => lookUp(key, run.scope) === lookUp(key, scope));
     addRunTransaction(this, runs);
     this.isInRun = runs.length > 0;
   }

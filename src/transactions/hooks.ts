@@ -9,7 +9,10 @@ import { currentContext, suspendedScope } from './context.js';
 import { AfterCommitError } from './errors.js';
 import type { Hook, Transaction } from './transaction.js';
 
-/** The hooks of a 'new' call run in its caller's transaction. If nobody awaited the call and that has ended, they run outside. */
+/**
+ * The hooks of a 'new' call run in its caller's transaction. If nobody awaited the call and that has ended, they
+ * run outside.
+ */
 export async function runCommitHooks(hooks: readonly Hook[], key: object, result: unknown): Promise<void> {
   const errors: unknown[] = [];
   for (const hook of hooks) {
@@ -38,13 +41,16 @@ export async function runRollbackHooks(hooks: readonly Hook[], key: object): Pro
   }
 }
 
-/** A savepoint doesn't wait for its hooks, which may need the attempt's rows or connection. The attempt does, at its end. */
+/**
+ * A savepoint doesn't wait for its hooks, which may need the attempt's rows or connection. The attempt does, at
+ * its end.
+ */
 export function startSavepointHooks({ root, afterRollback }: Transaction): void {
   const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), root.database));
   root.savepointHooks = Promise.all([root.savepointHooks, running]);
 }
 
 /** Whether `scope` is that of an after-rollback hook of a savepoint in `root`. `root` can end without waiting for it. */
-export function isSavepointHookIn(root: Transaction, scope = currentScope()): boolean {
+export function isSavepointHookIn(root: object, scope = currentScope()): boolean {
   return lookUp(root, scope) === true;
 }

@@ -51,7 +51,10 @@ export class TransactionManager {
     this.rules = { ...DEFAULT_RULES, ...Object.fromEntries(stated) };
   }
 
-  /** Returns this driver's handle in `transaction`. If another driver on the same router began that, the router makes one. */
+  /**
+   * Returns this driver's handle in `transaction`. If another driver on the same router began that, the router
+   * makes one.
+   */
   handleIn(transaction: OnConnection | undefined): unknown {
     const { driver } = this;
     if (!transaction) return driver.handle;
@@ -64,7 +67,7 @@ export class TransactionManager {
    * Records that the `enclosing` transactions wait for one more connection, and returns the function that ends the
    * wait. It throws if every connection then belongs to a transaction that is waiting for another.
    */
-  trackWait(enclosing: readonly Enclosing[], where: string): () => void {
+  trackNestedWait(enclosing: readonly Enclosing[], where: string): () => void {
     const blocked = blockedByKey.get(this.key) ?? new Map<Enclosing, number>();
     blockedByKey.set(this.key, blocked);
     const count = (change: number): void => {

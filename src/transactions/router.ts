@@ -106,7 +106,10 @@ export class Router<Target> {
   /** Only the router of a pool has it. */
   adopt?(instance: object, manager: TransactionManager): void;
 
-  /** Returns an anchor to the calling code's transaction. Work that is inside that already, or in a savepoint of it, stays there. */
+  /**
+   * Returns an anchor to the calling code's transaction. Work that is inside that already, or in a savepoint of
+   * it, stays there.
+   */
   anchor(): Anchor {
     const scope = currentScope();
     const home = currentContext(this)?.transaction;
@@ -119,7 +122,10 @@ export class Router<Target> {
     };
   }
 
-  /** Does the work of a library's own `transaction(callback)`: as a savepoint inside a transaction, and otherwise as an attempt. */
+  /**
+   * Does the work of a library's own `transaction(callback)`: as a savepoint inside a transaction, and otherwise
+   * as an attempt.
+   */
   async transaction<R>(body: () => R | PromiseLike<R>, options?: LibraryOptions): Promise<R> {
     const participant = await this.participate(options);
     let result: R;
@@ -133,7 +139,10 @@ export class Router<Target> {
     return result;
   }
 
-  /** Like `transaction`, but the caller ends it. With no callback to surround, only work that is passed to `run` takes part. */
+  /**
+   * Like `transaction`, but the caller ends it. With no callback to surround, only work that is passed to `run`
+   * takes part.
+   */
   async begin(options?: LibraryOptions): Promise<ManualTransaction> {
     let rollsBack = false;
     const participant = await this.participate(options, () => rollsBack);

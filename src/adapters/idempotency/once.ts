@@ -35,7 +35,10 @@ const SWEEP_LIMIT = 256;
 const MIN_CLAIM_MS = 100;
 const MAX_PAUSE_MS = 100;
 
-/** The queue for each id. Calls that begin a transaction share those of their database; calls that join, those of the attempt. */
+/**
+ * The queue for each id. Calls that begin a transaction share those of their database; calls that join, those of
+ * the attempt.
+ */
 const queuesIn = new WeakMap<object, Map<string, Queue>>();
 
 /** What a call takes from its decorator's options. */
@@ -135,7 +138,8 @@ export class IdempotentCall {
     const start = performance.now();
     let stored: StoredRecord | undefined;
     try {
-      // A deadline cancels a statement only if it surrounds a transactional call, so the claim gets a joined call of its own.
+      // A deadline cancels a statement only if it surrounds a transactional call, so the claim gets a
+      // joined call of its own.
       const contexts = [deadline(Math.max(this.remainingMs, MIN_CLAIM_MS)), this.db.transaction()] as const;
       stored = await within(contexts, (_signal, handle) => this.records.claim(this.claim, handle));
     } catch (error) {
@@ -165,7 +169,10 @@ export class IdempotentCall {
     await sweeping.catch(ignore);
   }
 
-  /** Waits without a connection. The wait is registered as an attempt's is, so that `drain` sees it and a shutdown ends it. */
+  /**
+   * Waits without a connection. The wait is registered as an attempt's is, so that `drain` sees it and a shutdown
+   * ends it.
+   */
   private async wait(start: StartWait<void>, ms: number): Promise<void> {
     const { transactions } = sharedState();
     const cancellation = new Cancellation(currentCancellation());

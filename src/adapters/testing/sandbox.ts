@@ -112,7 +112,10 @@ export function sandbox<Handle>(
   };
 }
 
-/** Wraps a driver that has no router. Users keep the plain handle, so it is a proxy that finds the current test at each use. */
+/**
+ * Wraps a driver that has no router. Users keep the plain handle, so it is a proxy that finds the current test at
+ * each use.
+ */
 function wrapped(real: Driver<unknown>, standIn: Driver<unknown>): Driver<unknown> {
   const { handle: plain } = real;
   const current = (): object => standIn.handle as object;

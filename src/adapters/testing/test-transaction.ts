@@ -1,7 +1,7 @@
 import { pointAtCaller } from '../../core/stack.js';
 import { ignore, isObject } from '../../core/thenable.js';
 import type { Method } from '../../decorators/layer.js';
-import { EMPTY_SCOPE } from '../../scope/scope.js';
+import { EMPTY_SCOPE, type UnitOfWork } from '../../scope/scope.js';
 import { currentScope, lookUp, runInScope, runWithEntry } from '../../scope/storage.js';
 import { withTimeLimit } from '../../scope/wait.js';
 import { Connection } from '../../transactions/connection.js';
@@ -11,7 +11,6 @@ import type { BeginOptions, DatabaseRules, Driver, Execute, Guard } from '../../
 import { codeOf, endedError, rolledBack, TransactionEndedError } from '../../transactions/errors.js';
 import { isSavepointHookIn } from '../../transactions/hooks.js';
 import { DEFAULT_MAX_WAIT_MS, TransactionManager } from '../../transactions/manager.js';
-import type { Outermost } from '../../transactions/transaction.js';
 import { IndependentWrites, Level } from './level.js';
 
 type Savepoints = Exclude<DatabaseRules['savepoints'], false>;
@@ -214,8 +213,8 @@ export class TestTransaction {
   }
 
   /** Returns the level of the innermost attempt around the calling code for which `fits` is true. */
-  private levelWhere(fits: (attempt: Outermost, level: Level) => boolean): Level | undefined {
-    for (const attempt of [...currentScope().units].reverse() as Outermost[]) {
+  private levelWhere(fits: (attempt: UnitOfWork, level: Level) => boolean): Level | undefined {
+    for (const attempt of [...currentScope().units].reverse()) {
       const level = this.levels.get(attempt);
       if (level && fits(attempt, level)) return level;
     }
@@ -240,7 +239,10 @@ export class TestTransaction {
     return this.connection.rules.savepoints as Savepoints;
   }
 
-  /** Notes a failure that ends the transaction, as some do on MySQL and SQLite. The next statement would commit by itself. */
+  /**
+   * Notes a failure that ends the transaction, as some do on MySQL and SQLite. The next statement would commit by
+   * itself.
+   */
   private runStatement<T>(
     level: Level,
     statement: () => PromiseLike<T>,
