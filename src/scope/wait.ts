@@ -7,6 +7,15 @@ import { Cancellation } from './cancellation.js';
  */
 const LATE_MS = 2;
 
+/**
+ * Clears a timer that nearly every call sets. Node keeps a list of timers for each duration. It drops that list with its
+ * last referenced timer, and building it again costs more than the timer itself. A browser's timer is a number.
+ */
+export function stopTimer(timer: ReturnType<typeof setTimeout> | undefined): void {
+  (timer as { unref?(): unknown } | undefined)?.unref?.();
+  clearTimeout(timer);
+}
+
 /** Begins a wait, and returns the function that withdraws from it. It must not settle before it returns. */
 export type StartWait<T> = (resolve: (value: T) => void, reject: (error: unknown) => void) => () => void;
 
@@ -26,7 +35,7 @@ export function waitFor<T>(
     const settling =
       <V>(settle: (value: V) => void) =>
       (value: V): void => {
-        clearTimeout(timer);
+        stopTimer(timer);
         stopListening?.();
         own?.end();
         settle(value);

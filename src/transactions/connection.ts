@@ -2,7 +2,7 @@ import type { Failure } from '../core/protocol.js';
 import { ignore, NativePromise, promised, READY } from '../core/thenable.js';
 import type { Cancellation } from '../scope/cancellation.js';
 import { Queue } from '../scope/queue.js';
-import { waitFor, type StartWait } from '../scope/wait.js';
+import { stopTimer, waitFor, type StartWait } from '../scope/wait.js';
 import { SET_READ_ONLY } from './defaults.js';
 import { ROUTER } from './driver.js';
 import type { BeginOptions, DatabaseRules, Execute, Interrupts, Isolation } from './driver.js';
@@ -256,7 +256,7 @@ export class Connection {
     return new Promise((resolve, reject) => {
       let timer: ReturnType<typeof setTimeout> | undefined;
       const stop = (): void => {
-        clearTimeout(timer);
+        stopTimer(timer);
         stopListening?.();
       };
       const fail = (error: unknown): void => (stop(), reject(error));

@@ -1,6 +1,7 @@
 /** What the Redis and PostgreSQL lock providers have in common. */
 import { hostname } from 'node:os';
 import { NativePromise } from '../../core/thenable.js';
+import { stopTimer } from '../../scope/wait.js';
 
 /** Names this process as `HOST:PID`. It has no space, and nothing that could end a string or a comment in SQL. */
 export function processName(maxHostLength = Infinity): string {
@@ -24,8 +25,8 @@ export function answerWithin<T>(ms: number, server: string, answer: Promise<T>):
     const fail = (): void => reject(new SilenceError(`${server} didn't answer within ${ms} ms.`));
     let timer = setTimeout(() => (timer = setTimeout(fail, ms / 2)), ms / 2);
     answer.then(
-      (value) => (clearTimeout(timer), resolve(value)),
-      (error: unknown) => (clearTimeout(timer), reject(error)),
+      (value) => (stopTimer(timer), resolve(value)),
+      (error: unknown) => (stopTimer(timer), reject(error)),
     );
   });
 }

@@ -2,6 +2,7 @@ import { ignore } from '../../core/thenable.js';
 import { BaseLease } from '../../locking/provider.js';
 import { EMPTY_SCOPE } from '../../scope/scope.js';
 import { runInScope } from '../../scope/storage.js';
+import { stopTimer } from '../../scope/wait.js';
 import { answerWithin } from '../databases/lock-servers.js';
 import type { KeyRequest } from './request.js';
 import { EXPIRE, FREE, RENEW } from './scripts.js';
@@ -98,7 +99,7 @@ export class RedisLease extends BaseLease {
 
   private stopRenewing(): void {
     this.isReleased = true;
-    clearTimeout(this.timer);
+    stopTimer(this.timer);
   }
 
   private end(why: string): void {
