@@ -12,6 +12,8 @@ test.each([
   ["the very first transaction doesn't commit after its runner's failure", 'transaction', 'Error: timed out'],
   ['the very first body that is left behind keeps the Mutex of its list', 'list', 0],
   ['the very first body that is left behind keeps the Mutex of its decorators', 'stack', 0],
+  ["it does so through another library's decorator", 'another decorator between', 0],
+  ['it does so through an async manager', 'async manager between', 0],
   ['a body that was queued before the first scope opened stays outside it', 'started while queued', 'none'],
 ])('%s', async (_title, name, expected) => {
   expect(await outputOf('first-scope', name)).toBe(expected);

@@ -232,6 +232,7 @@ test('a manager that throws when asked for around is not left entered', async ()
     @withContext(strict) @withContext(strict) async stacked() {}
   }
   await expect(new Service().single()).rejects.toThrow('no around');
+  expect(log.splice(0)).toEqual(['enter a', 'exit a no around']);
   await expect(new Service().stacked()).rejects.toThrow('no around');
   expect(log).toEqual(['enter a', 'exit a no around']);
 });

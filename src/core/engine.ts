@@ -172,12 +172,6 @@ export function passList(wrapper: object, wrapped: object): void {
   if (entering?.[0] === wrapper) entering = [wrapped, entering[1]];
 }
 
-/**
- * Whether the program has used a list, stacked two decorators or made a runner. Until it has, no lock can have a runner
- * below it among the contexts of its call.
- */
-export const nesting = { isUsed: false };
-
 /** Runs the contexts of `openers` as nested blocks. `values` has the value of each one that has entered. */
 function runList(
   openers: readonly Opener[],
@@ -187,7 +181,6 @@ function runList(
   watch?: Watch,
 ): unknown {
   const exits = new Exits();
-  nesting.isUsed = true;
 
   /** Enters in a loop, so that a list may be long. Only a context that must enclose the rest recurses. */
   function enterRest(): unknown {

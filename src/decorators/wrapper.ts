@@ -13,14 +13,13 @@ import {
   exitOnceSettled,
   exitWithError,
   exitWithResult,
-  nesting,
   run,
   runAfterEnter,
   runWithFallback,
   type Body,
   type Fallback,
 } from '../core/engine.js';
-import { isAsyncFunction, kindOf } from '../core/kinds.js';
+import { kindOf } from '../core/kinds.js';
 import type { Call } from '../core/protocol.js';
 import { asPromise, isThenable, NativePromise, promised, READY } from '../core/thenable.js';
 import { Exits, type Exit } from '../core/unwind.js';
@@ -33,7 +32,6 @@ const stacks = new WeakMap<Method, { readonly levels: readonly StackedLayer[]; r
 
 export function wrapMethod(method: Method, site: CallSite, layer: Layer): Method {
   const kind = kindOf(method);
-  nesting.isUsed ||= stacks.has(method);
   // A fallback answers only for its own decorator's contexts.
   const inner = layer.fallback ? undefined : stacks.get(method);
   // A decorated method that goes to `wrap`, or is reused under another name, has a different `Call`.
@@ -44,38 +42,24 @@ export function wrapMethod(method: Method, site: CallSite, layer: Layer): Method
   if (kind === 'GeneratorFunction' || kind === 'AsyncGeneratorFunction') {
     wrapper = generatorWrapper(levels, site, layer.fallback, kind !== 'GeneratorFunction');
   } else if (kind === 'AsyncFunction') {
-    wrapper = below.length > 0 ? stackWrapper(levels, site) : promising(singleWrapper(method, site, layer));
+    wrapper = below.length > 0 ? stackWrapper(levels, site) : asyncWrapper(method, site, layer);
   } else {
     wrapper = plainWrapper(method, site, layer);
+    if (layer.isAsync) wrapper = promising(wrapper);
   }
   stacks.set(wrapper, { levels: layer.fallback ? [] : levels, site });
   return standIn(wrapper, method);
 }
 
-function plainWrapper(method: Method, site: CallSite, layer: Layer): Method {
-  const wrapper = singleWrapper(method, site, layer);
-  if (!layer.isAsync) return wrapper;
-  const promiseOf = promising(wrapper);
-  return function (...args) {
-    return inGlobalPromise(promiseOf.apply(this, args));
-  };
-}
-
 /** Returns what `wrapper` returns as a promise, and what it throws as a rejection. An async function would add ticks. */
-function promising(wrapper: Method): (this: unknown, ...args: unknown[]) => Promise<unknown> {
+function promising(wrapper: Method): Method {
   return function (...args) {
-    try {
-      return asPromise(Reflect.apply(wrapper, this, args));
-    } catch (error) {
-      return NativePromise.reject(error);
-    }
+    return inGlobalPromise(promised(() => Reflect.apply(wrapper, this, args), undefined));
   };
 }
 
-/** The wrapper for one layer on a method that is no generator. */
-function singleWrapper(method: Method, site: CallSite, { factory, fallback, isAsync: waits }: Layer): Method {
-  const isAsync = isAsyncFunction(method);
-
+/** The wrapper for one layer on a method that is neither `async` nor a generator. */
+function plainWrapper(method: Method, site: CallSite, { factory, fallback, isAsync }: Layer): Method {
   /** Runs a call in the engine. `exit` is there if the context has been entered, and returned `value`. */
   function inEngine(
     context: unknown,
@@ -84,25 +68,19 @@ function singleWrapper(method: Method, site: CallSite, { factory, fallback, isAs
     value: unknown,
     ...args: unknown[]
   ): unknown {
-    const returned = isAsync ? undefined : new Returned(call, !waits);
-    const body: Body = () => {
-      const result: unknown = Reflect.apply(method, call.self, args);
-      return returned ? returned.take(result) : result;
-    };
-    if (isAsync && !exit) asyncBody(body);
-    let result: unknown;
-    if (exit) result = runAfterEnter(context as Manager, exit, value, body, call);
-    else if (fallback) result = runWithFallback(context, body, call, fallback as Fallback);
-    else result = run(context, body, call);
-    return returned ? returned.standIn(result) : result;
+    const returned = new Returned(call, !isAsync);
+    const body: Body = () => returned.take(Reflect.apply(method, call.self, args));
+    return returned.standIn(
+      exit
+        ? runAfterEnter(context as Manager, exit, value, body, call)
+        : runCall(context, body, call, fallback),
+    );
   }
 
-  function exitAndStandIn(manager: Manager, exit: Exit, result: PromiseLike<unknown>, call: Call): unknown {
-    const returned = new Returned(call, !waits);
+  function exitLater(manager: Manager, exit: Exit, result: PromiseLike<unknown>, call: Call): unknown {
+    const returned = new Returned(call, !isAsync);
     return returned.standIn(exitOnceSettled(manager, exit, returned.take(result) as typeof result, call));
   }
-
-  const exitLater = isAsync ? exitOnceSettled : exitAndStandIn;
 
   // The commonest context, a manager that neither waits nor has `around`, runs right here. Keep this function
   // short: it is fast because it fits into its callers.
@@ -118,8 +96,7 @@ function singleWrapper(method: Method, site: CallSite, { factory, fallback, isAs
     let isPlain: boolean;
     let result: unknown;
     try {
-      // The call of an async method returns a promise in any case.
-      isPlain = (value === READY ? isAsync : !isThenable(value)) && !context.around;
+      isPlain = !isThenable(value) && !context.around;
       if (isPlain) result = Reflect.apply(method, this, arguments);
       if (isThenable(result)) return exitLater(context, exit, result, call);
     } catch (error) {
@@ -128,6 +105,37 @@ function singleWrapper(method: Method, site: CallSite, { factory, fallback, isAs
     return isPlain
       ? exitWithResult(context, exit, result, call)
       : inEngine(context, call, exit, value, ...arguments);
+  };
+}
+
+/** The wrapper for one layer on an async method. Like the plain one, it must stay short enough to fit into its callers. */
+function asyncWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
+  return function (...args) {
+    let call: Call;
+    let context: Manager;
+    let exit: Exit | undefined;
+    try {
+      call = site.callOf(this, args);
+      context = factory(call) as Manager;
+      const enter = (context as Partial<Manager> | undefined)?.enter;
+      exit = (context as Partial<Manager> | undefined)?.exit;
+      if (fallback || typeof enter !== 'function' || typeof exit !== 'function')
+        return asPromise(runCall(context, asyncBody(bodyOf(method, this, ...arguments)), call, fallback));
+      const value = enter.call(context, call);
+      // The call returns a promise in any case, so `READY` needs none of its own.
+      if (value !== READY && isThenable(value))
+        return runAfterEnter(context, exit, value, bodyOf(method, this, ...arguments), call);
+    } catch (error) {
+      return NativePromise.reject(error);
+    }
+    try {
+      const result: unknown = context.around
+        ? context.around(bodyOf(method, this, ...arguments))
+        : Reflect.apply(method, this, arguments);
+      return exitOnceSettled(context, exit, asPromise(result), call);
+    } catch (error) {
+      return exitAndReject(new Exits().push(context, exit), error);
+    }
   };
 }
 
@@ -141,14 +149,14 @@ function stackWrapper(levels: readonly StackedLayer[], site: CallSite): Method {
     const exits = new Exits();
     let result: unknown;
     try {
-      // Plain managers enter in this loop. Any other context goes to the engine, with the rest as its body.
+      // Managers enter in this loop. A context that waits, or encloses its body, gets the levels below as that body.
       for (let index = levels.length - 1; index >= 0; index--) {
         const { factory, method } = levels[index];
         const call = index === 0 ? original : copyOf(original);
         const context = factory(call) as Manager;
         const { enter, exit } = (context as Partial<Manager> | undefined) ?? {};
-        if (typeof enter !== 'function' || typeof exit !== 'function' || context.around) {
-          result = run(context, bodyOf(method, this, ...arguments), call);
+        if (typeof enter !== 'function' || typeof exit !== 'function') {
+          result = run(context, asyncBody(bodyOf(method, this, ...arguments)), call);
           break;
         }
         const value = enter.call(context, call);
@@ -157,6 +165,10 @@ function stackWrapper(levels: readonly StackedLayer[], site: CallSite): Method {
           break;
         }
         exits.push(context, exit);
+        if (context.around) {
+          result = context.around(bodyOf(method, this, ...arguments));
+          break;
+        }
         if (index === 0) result = Reflect.apply(method, this, arguments);
       }
     } catch (error) {
@@ -167,8 +179,12 @@ function stackWrapper(levels: readonly StackedLayer[], site: CallSite): Method {
   };
 }
 
-function bodyOf(method: Method, self: unknown, ...args: unknown[]): Body {
-  return asyncBody((): unknown => Reflect.apply(method, self, args));
+function runCall(context: unknown, body: Body, call: Call, fallback: Layer['fallback']): unknown {
+  return fallback ? runWithFallback(context, body, call, fallback as Fallback) : run(context, body, call);
+}
+
+function bodyOf(method: Method, self: unknown, ...args: unknown[]): () => unknown {
+  return (): unknown => Reflect.apply(method, self, args);
 }
 
 function exitAndReject(exits: Exits, error: unknown): Promise<unknown> {

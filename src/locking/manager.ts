@@ -1,10 +1,9 @@
-import { nesting, callOrListOf } from '../core/engine.js';
+import { callOrListOf } from '../core/engine.js';
 import { ContextError, reused } from '../core/misuse.js';
 import type { AsyncContextManager, Call, Failure } from '../core/protocol.js';
 import { READY } from '../core/thenable.js';
 import { scopeWith } from '../scope/scope.js';
-import { sharedState } from '../scope/shared.js';
-import { currentScope, runInScope, runInScopeIfStarted } from '../scope/storage.js';
+import { currentScope, hasStorage, runInScope, runInScopeIfStarted } from '../scope/storage.js';
 import { Hold, type LockRequest } from './hold.js';
 import { lockName, type Subject } from './keys.js';
 import type { LockPolicy } from './primitive.js';
@@ -25,10 +24,9 @@ export class LockManager implements AsyncContextManager<void>, LockRequest {
     readonly policy: LockPolicy,
   ) {}
 
-  /** A lock that isn't re-entrant opens a scope only for transactions and runners to find it by. */
+  /** A lock that isn't re-entrant opens a scope only so that transactions and runners can find it. */
   get around(): AsyncContextManager['around'] {
-    const mayBeSought = nesting.isUsed || sharedState().usesTransactions;
-    const isScoped = this.policy.isReentrant || (mayBeSought && !this.isUnscoped);
+    const isScoped = this.policy.isReentrant || !this.isUnscoped;
     // eslint-disable-next-line @typescript-eslint/unbound-method -- it is called as a method of this manager
     return isScoped ? this.runInside : undefined;
   }
@@ -69,8 +67,8 @@ export class LockManager implements AsyncContextManager<void>, LockRequest {
   private runInside<R>(body: () => R): R {
     const hold = this.hold as Hold;
     const scope = scopeWith('lockedCall', hold, currentScope());
-    if (!hold.isReentrant && !sharedState().usesTransactions) return runInScopeIfStarted(scope, body);
-    hold.hasScope = true;
+    hold.hasScope = hold.isReentrant || hasStorage();
+    if (!hold.hasScope) return runInScopeIfStarted(scope, body);
     const cancellation = hold.isReentrant && hold.cancellation;
     return runInScope(cancellation ? scopeWith('cancellation', cancellation, scope) : scope, body);
   }

@@ -1,7 +1,8 @@
-import { nesting, callOrListOf } from '../core/engine.js';
+import { callOrListOf } from '../core/engine.js';
 import { checkOptional, checkOptions, checkType } from '../core/options.js';
 import { RUN, type Runner } from '../core/protocol.js';
 import { CallbackPass } from '../scope/callback-runs.js';
+import { startStorage } from '../scope/storage.js';
 
 /**
  * Runs the body and returns its result. The result is typed `never`, so that it fits whatever the library wants its
@@ -50,7 +51,7 @@ export function fromCallback(
   checkOptions('fromCallback', options, ['repeats']);
   checkOptional('fromCallback', 'repeats', options.repeats, 'boolean');
   const { repeats = false } = options;
-  nesting.isUsed = true;
+  startStorage();
   const runner: Runner = {
     [RUN]: (body, call) => new CallbackPass(body, call, callOrListOf(runner, call), repeats).start(use),
   };

@@ -12,10 +12,8 @@ export const VERSION = '0.3.0';
 const STATE: unique symbol = /* @__PURE__ */ Symbol.for(`context-decorators@${VERSION}`);
 
 export interface SharedState {
-  /** It is made when a scope is first opened, so that other code pays nothing for it. */
+  /** It is made only once a feature needs it, so that other code pays nothing for it. */
   storage: Storage | undefined;
-  /** The program has made a `Transactions`. Until it does, a lock that isn't re-entrant needs no scope. */
-  usesTransactions: boolean;
   /** Attempts until their last hook has run, and calls that pause before a retry. */
   readonly transactions: Set<CallState>;
   /** The running calls that may retry. They count for `drain` also in the moment between an attempt and a pause. */
@@ -65,7 +63,6 @@ export function sharedState(): SharedState {
 function createState(): SharedState {
   state = {
     storage: undefined,
-    usesTransactions: false,
     transactions: new Set(),
     retrying: 0,
     observer: undefined,

@@ -31,6 +31,18 @@ export function supportsScopes(): boolean {
   return (isSupported ??= storageClass() !== undefined);
 }
 
+/**
+ * A lock that isn't re-entrant has a scope only once the storage exists. So a transaction or a runner, which must find
+ * the locks around it, calls this as soon as it is made.
+ */
+export function startStorage(): void {
+  if (supportsScopes()) sharedState().storage ??= createStorage();
+}
+
+export function hasStorage(): boolean {
+  return peekSharedState()?.storage !== undefined;
+}
+
 /** Stands in for the storage while there is none. It lasts only until its body returns or awaits. */
 let syncScope: Scope | undefined;
 

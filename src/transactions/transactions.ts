@@ -5,7 +5,7 @@ import { ignore, isObject, started } from '../core/thenable.js';
 import { noteClient } from '../scope/clients.js';
 import { leftBehindFailure } from '../scope/callback-runs.js';
 import { sharedState } from '../scope/shared.js';
-import { currentScope, runWithEntry } from '../scope/storage.js';
+import { currentScope, runWithEntry, startStorage } from '../scope/storage.js';
 import { Block, retrying } from './block.js';
 import { contextForWork, currentContext, type TransactionContext } from './context.js';
 import type { Driver } from './driver.js';
@@ -49,9 +49,8 @@ export class Transactions<Handle = unknown> {
     checkDelay(where, 'maxWaitMs', maxWaitMs, 1);
     checkOptional(where, 'afterBegin', afterBegin, 'function');
     this.manager = new TransactionManager(driver, maxWaitMs, afterBegin);
-    const state = sharedState();
-    state.usesTransactions = true;
-    (state.managers ??= new WeakMap()).set(this, this.manager);
+    startStorage();
+    (sharedState().managers ??= new WeakMap()).set(this, this.manager);
     noteClient(driver.handle);
     routerOf(driver)?.attach(this.manager);
   }
