@@ -98,7 +98,7 @@ function runOnceEntered(
   watch?: Watch,
 ): Promise<unknown> {
   const proceed = (value: unknown): unknown => runEntered(manager, exit, value, body, call, watch);
-  return entering === READY ? promised(proceed, undefined) : adopt(entering).then(proceed);
+  return entering === READY ? promised(proceed) : adopt(entering).then(proceed);
 }
 
 function runEntered(

@@ -61,9 +61,9 @@ export function andThen(value: unknown, next: (value: unknown) => unknown): unkn
 }
 
 /** Returns what `step` returns as a promise, and what it throws as a rejection. An async function would add ticks. */
-export function promised<Input>(step: (input: Input) => unknown, input: Input): Promise<unknown> {
+export function promised<Input = void>(step: (input: Input) => unknown, input?: Input): Promise<unknown> {
   try {
-    return asPromise(step(input));
+    return asPromise(step(input as Input));
   } catch (error) {
     return NativePromise.reject(error);
   }

@@ -38,7 +38,7 @@ export function within(context: unknown, body: BlockBody, options?: WithinOption
 function startBlock(context: unknown, body: BlockBody, options?: WithinOptions<unknown>): unknown {
   const kind = kindOf(body);
   return kind === 'AsyncFunction'
-    ? promised(() => runBlock(context, body, kind, options), undefined)
+    ? promised(() => runBlock(context, body, kind, options))
     : runBlock(context, body, kind, options);
 }
 

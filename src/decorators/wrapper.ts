@@ -54,7 +54,7 @@ export function wrapMethod(method: Method, site: CallSite, layer: Layer): Method
 /** Returns what `wrapper` returns as a promise, and what it throws as a rejection. An async function would add ticks. */
 function promising(wrapper: Method): Method {
   return function (...args) {
-    return inGlobalPromise(promised(() => Reflect.apply(wrapper, this, args), undefined));
+    return inGlobalPromise(promised(() => Reflect.apply(wrapper, this, args)));
   };
 }
 
@@ -188,5 +188,5 @@ function bodyOf(method: Method, self: unknown, ...args: unknown[]): () => unknow
 }
 
 function exitAndReject(exits: Exits, error: unknown): Promise<unknown> {
-  return promised(() => exitAllWithError(exits, error), undefined);
+  return promised(() => exitAllWithError(exits, error));
 }

@@ -28,10 +28,7 @@ export function nameRemoteHolder(
 
   const name = `${String(share?.mode)} ${key}`;
   if (second.latest.get(name)?.isAnswered !== false && second.count < ASKS_A_SECOND) {
-    const answer = promised(
-      () => (share ? provider.holderOf?.(key, share) : provider.holderOf?.(key)),
-      undefined,
-    );
+    const answer = promised(() => (share ? provider.holderOf?.(key, share) : provider.holderOf?.(key)));
     const ask: Ask = {
       answer: answer.catch(ignore).finally(() => (ask.isAnswered = true)),
       isAnswered: false,

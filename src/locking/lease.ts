@@ -18,7 +18,7 @@ export function leaseFrom(answer: unknown, key: string): (BaseLease & Lease) | u
   const signal: unknown = lease.signal;
   if (signal === undefined || (isObject(signal) && 'addEventListener' in signal))
     return new UsersLease(lease, key);
-  promised(() => lease.release(), undefined).catch(ignore);
+  promised(() => lease.release()).catch(ignore);
   throw expected('A lock provider', "its lease's signal to be an AbortSignal", signal);
 }
 
@@ -62,7 +62,7 @@ class UsersLease extends BaseLease {
 
   private answerTo(what: string, request: () => unknown): Promise<unknown> {
     const late = (): Error => new Error(`The ${what} of ${lockName(this.key)} got no answer.`);
-    return withTimeLimit(promised(request, undefined), REMOTE_WAIT_MS, late);
+    return withTimeLimit(promised(request), REMOTE_WAIT_MS, late);
   }
 }
 
@@ -90,7 +90,7 @@ export class HeldLease {
     this.users++;
     return {
       token: lease.token,
-      confirm: () => promised(() => lease.confirm(), undefined).catch((error: unknown) => lease.lose(error)),
+      confirm: () => promised(() => lease.confirm()).catch((error: unknown) => lease.lose(error)),
       extendBy: (ms) => {
         if (lease.loss.check()) return true;
         if (lease.releaseAfter && this.weight === ALL) this.afterMs = ms;
@@ -100,7 +100,7 @@ export class HeldLease {
         if (this.users === 1) return this.leave(reporter);
         // Only the server can tell whether the lease has held. The last reader hears that from the release.
         const confirmAndLeave = (): unknown =>
-          promised(() => lease.confirm(), undefined).finally(() => (stopListening(), this.leave(reporter)));
+          promised(() => lease.confirm()).finally(() => (stopListening(), this.leave(reporter)));
         return this.track(confirmAndLeave, reporter);
       },
     };

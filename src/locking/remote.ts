@@ -174,7 +174,7 @@ export class RemoteHalf implements Remote {
     try {
       const ask = (): unknown => askProvider(provider as LockProvider, key, policy.share, options);
       // Turn a throw into a rejection, since the waiter can't be failed until it has begun to wait.
-      lease = leaseFrom(await promised(() => runInScope(scope, ask), undefined), key);
+      lease = leaseFrom(await promised(() => runInScope(scope, ask)), key);
     } catch (error) {
       failure = { error };
     }
@@ -217,7 +217,7 @@ export class RemoteHalf implements Remote {
     lock.addUser();
     if (!lock.newest) this.silentSince ??= performance.now();
     try {
-      await promised(release, undefined);
+      await promised(release);
       this.silentSince = this.step?.sentAt;
     } catch (error) {
       reporter.reportRelease(error, lock.subject);

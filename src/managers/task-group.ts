@@ -70,9 +70,7 @@ class Group {
     };
 
     this.running++;
-    const result = runInScope(withCancellation(cancellation, scope), () =>
-      promised(() => started(task()), undefined),
-    );
+    const result = runInScope(withCancellation(cancellation, scope), () => promised(() => started(task())));
     result.then(settled, (error: unknown) => {
       this.record(error);
       settled();

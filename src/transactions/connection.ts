@@ -173,7 +173,7 @@ export class Connection {
         ? this.setReadOnly(where).then(waitForEnd)
         : waitForEnd();
     };
-    this.driverResult = promised(() => driver.begin(run, options), undefined).then(
+    this.driverResult = promised(() => driver.begin(run, options)).then(
       () => this.onDriverSettled(undefined),
       (error: unknown) => this.onDriverSettled(error instanceof RollbackRequest ? undefined : { error }),
     );

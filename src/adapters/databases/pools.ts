@@ -93,8 +93,7 @@ export abstract class PoolRouter<Connection> extends Router<PoolTarget<Connectio
    */
   protected unlessLate<T>(inside: () => T | Promise<T>, outside: () => T | Promise<T>): Promise<T> {
     const context = currentContext(this);
-    if (!context || context.transaction.isActive || this.isInView)
-      return promised(inside, undefined) as Promise<T>;
+    if (!context || context.transaction.isActive || this.isInView) return promised(inside) as Promise<T>;
     return contextOfLateCall(context).then((present) =>
       runWithEntry(this, present, () => (this.isRouting ? inside() : outside())),
     );
