@@ -9,7 +9,7 @@ import { PgRouter } from '../postgres/routed-pool.js';
 
 const WHERE = 'typeormDriver';
 
-/** As much of TypeORM's query runners as is overridden or read. Each statement gets its connection from `connect`. */
+/** The members of TypeORM's runners that the driver overrides or reads. Each statement gets its connection from `connect`. */
 export interface TypeormRunner {
   readonly manager: EntityManager;
   connect(): Promise<unknown>;
@@ -36,7 +36,7 @@ interface DriverInternals {
 /** The pool of a data source, or with `replication` that of its primary. */
 export interface RoutedPool {
   readonly router: PoolRouter<unknown>;
-  /** Borrows the current transaction's connection, as `db.current()` has it. */
+  /** Borrows the current transaction's connection through a view of the pool, so late work is refused. */
   borrow(): Promise<unknown>;
 }
 
@@ -50,11 +50,13 @@ export function routePool(dataSource: DataSource): RoutedPool {
   }
   const find = (): object | undefined =>
     internals.master ?? internals.pool ?? internals.poolCluster?._nodes?.MASTER?.pool;
-  let [pool, view] = [find(), {}];
+  let pool = find();
+  let view: object;
   const poolOf = (): never => {
     if (!pool) throw new TypeError(`${WHERE}: the DataSource has no pool yet. Await its initialize() first.`);
     return pool as never;
   };
+  // A pool that another driver has routed keeps its router. A new router gets its pool from `route`.
   const known = pool && (poolRouters().get(pool) as PgRouter | MysqlRouter | undefined);
   const router = known ?? (isPg ? new PgRouter(poolOf) : new MysqlRouter(poolOf));
   const route = (): void => {
@@ -64,7 +66,7 @@ export function routePool(dataSource: DataSource): RoutedPool {
   };
   if (pool ?? dataSource.isInitialized) route();
 
-  // A socket keeps the context in which it was opened.
+  // These two open sockets, each of which would keep the context of that one caller.
   const connect = withoutContext(driver.connect.bind(driver));
   driver.connect = () => connect().then(route);
   driver.obtainSlaveConnection = withoutContext(driver.obtainSlaveConnection.bind(driver));
@@ -73,7 +75,10 @@ export function routePool(dataSource: DataSource): RoutedPool {
   return { router, borrow: isPg ? () => (view as TypeormRunner).connect() : borrowMysql };
 }
 
-/** Makes the data source's runners instances of a subclass, whose accessors TypeORM's own fields must not hide. */
+/**
+ * Makes the data source create its runners from the subclass that `extend` returns. That has accessors in place of
+ * some fields, so TypeORM must assign those fields. If it defined them, they would hide the accessors.
+ */
 export function replaceRunners({ driver }: DataSource, extend: (Base: RunnerClass) => RunnerClass): void {
   const plain = driver.createQueryRunner('master');
   const Routed = extend(plain.constructor as RunnerClass);

@@ -6,23 +6,18 @@ import { runWithEntry } from '../../scope/storage.js';
 import { contextForWork, currentContext } from '../../transactions/context.js';
 import { isolationOf } from '../databases/drivers.js';
 import type { RoutedPool } from './internals.js';
-import { currentSave, subscribersRunners, type RoutedRunner, type Save } from './runners.js';
+import { anchoredRunner, currentSave, subscribersRunners, type RoutedRunner, type Save } from './runners.js';
 
 type ManagerMethod = (this: EntityManager, ...args: unknown[]) => Promise<unknown>;
 
-/** Each may write several rows, by cascades or listeners. */
-const SAVING = ['save', 'remove', 'softRemove', 'recover'];
+/** Each of these may write several rows, by cascades or listeners. */
+const SAVE_METHODS = ['save', 'remove', 'softRemove', 'recover'];
 
-/** Returns a new runner that stays on the current transaction. */
-export function anchoredRunner(dataSource: DataSource, { router }: RoutedPool): RoutedRunner {
-  return Object.assign(dataSource.createQueryRunner() as unknown as RoutedRunner, {
-    anchor: router.anchor(),
-  });
-}
-
+/** Returns the methods to set on each manager of the data source. */
 export function managerMethods(dataSource: DataSource, pool: RoutedPool): Record<string, ManagerMethod> {
   const { router } = pool;
-  const takeOver = (
+  /** `ours` runs in place of the method `name`, and `plain` calls TypeORM's own. */
+  const override = (
     name: string,
     ours: (args: unknown[], plain: () => Promise<unknown>) => Promise<unknown>,
   ): ManagerMethod =>
@@ -32,15 +27,15 @@ export function managerMethods(dataSource: DataSource, pool: RoutedPool): Record
       const runner = this.queryRunner as RoutedRunner | undefined;
       if (!runner) return ours(args, plain);
       // Outside our transactions, a manager with a runner must stay on that runner's connection.
-      return runner.takesPart ? runner.inside(() => ours(args, plain)) : plain();
+      return runner.takesPart ? runner.inItsTransaction(() => ours(args, plain)) : plain();
     };
 
-  const transaction = takeOver('transaction', async (args, plain) => {
+  const transaction = override('transaction', async (args, plain) => {
     const body = args.find((each) => typeof each === 'function') as
       ((manager: unknown) => unknown) | undefined;
     if (!body) return await plain();
     const isolation = isolationOf(typeof args[0] === 'string' ? args[0] : undefined);
-    const enclosing = currentContext(router)?.transaction.isActive && router.anchor();
+    const enclosingAnchor = currentContext(router)?.transaction.isActive && router.anchor();
     const run = async (): Promise<unknown> => {
       const begun = currentContext(router)?.transaction;
       const runner = (begun && subscribersRunners.get(begun)) ?? anchoredRunner(dataSource, pool);
@@ -48,22 +43,22 @@ export function managerMethods(dataSource: DataSource, pool: RoutedPool): Record
         return await body(runner.manager);
       } finally {
         // As in TypeORM, the manager of a nested transaction goes on working in the one around it.
-        if (enclosing) runner.anchor = enclosing;
+        if (enclosingAnchor) runner.anchor = enclosingAnchor;
       }
     };
     return await router.transaction(run, { isolation });
   });
-  const saves = SAVING.map(
-    (name) => [name, takeOver(name, (args, plain) => save(pool, args, plain))] as const,
-  );
-  return { transaction, ...Object.fromEntries(saves) };
+  const methods: Record<string, ManagerMethod> = { transaction };
+  for (const name of SAVE_METHODS) methods[name] = override(name, (args, plain) => save(pool, args, plain));
+  return methods;
 }
 
 /**
- * A `save` is all or nothing. Inside a transaction a savepoint would keep it so, for two more round trips. It joins
- * instead: the commit waits for it, and if it fails with some of its rows written, nothing commits.
+ * A `save` must write all of its rows or none. Inside a transaction a savepoint would ensure that, but costs two round
+ * trips. So it is a joined call: the commit waits for it, and if it fails after a write, the transaction rolls back.
  */
 async function save(pool: RoutedPool, args: unknown[], plain: () => Promise<unknown>): Promise<unknown> {
+  // The arguments are an optional target (a class, a name or a schema), the entities, and the options.
   const [first] = args;
   const hasTarget =
     !isObject(first) || typeof first === 'function' || first['@instanceof'] === Symbol.for('EntitySchema');
@@ -78,20 +73,20 @@ async function save(pool: RoutedPool, args: unknown[], plain: () => Promise<unkn
 
   const outer = isOutermost ? undefined : currentSave(pool);
   const call: Save = { data: options?.data ?? outer?.data, hasWritten: false };
-  /** A failure before the first write. It is thrown after the joined call, which would otherwise doom the transaction. */
-  let harmless: Failure | undefined;
+  /** A failure before the first write is thrown outside the joined call, so that the transaction can still commit. */
+  let earlyFailure: Failure | undefined;
   const body = async (): Promise<unknown> => {
     call.root = currentContext(pool.router)?.transaction.root;
     try {
       return await plain();
     } catch (error) {
       if (call.hasWritten || isOutermost) throw error;
-      return void (harmless = { error });
+      return void (earlyFailure = { error });
     } finally {
       if (outer) outer.hasWritten ||= call.hasWritten;
     }
   };
   const result = await runWithEntry(pool, call, () => pool.router.transaction(body, { propagation: 'join' }));
-  if (harmless) throw harmless.error;
+  if (earlyFailure) throw earlyFailure.error;
   return result;
 }

@@ -1,8 +1,8 @@
 /**
- * TypeORM makes a query runner for each operation, and sends every statement through one. Inside a transaction a
- * runner *takes part*: it uses that transaction's connection, whichever it has had before. Outside one, and in a
- * transaction of its own that it began outside, it is as TypeORM made it.
+ * The runner that takes part in our transactions. See typeorm-driver.ts for the terms. Outside them, and while it has
+ * a transaction of its own that it began outside, it behaves as TypeORM made it.
  */
+import type { DataSource } from 'typeorm';
 import { isObject } from '../../core/thenable.js';
 import { currentCancellation } from '../../scope/cancellation.js';
 import { currentScope, lookUp } from '../../scope/storage.js';
@@ -14,17 +14,16 @@ import { isolationOf } from '../databases/drivers.js';
 import type { Broadcaster, RoutedPool, RunnerClass, TypeormRunner } from './internals.js';
 
 export interface RoutedRunner extends TypeormRunner {
-  /** Set on a runner that stays on one transaction. */
   anchor: Anchor | undefined;
-  /** Its request for a connection of its own. One that is released before this settles would keep the connection. */
+  /** Its latest request for a connection of its own. */
   readonly connecting: Promise<unknown> | undefined;
   readonly takesPart: boolean;
   readonly broadcaster: Broadcaster;
   /** Runs `work` in the transaction that this runner's statements belong to. */
-  inside<R>(work: () => R): R;
+  inItsTransaction<R>(work: () => R): R;
 }
 
-/** One call of `save`, `remove`, `softRemove` or `recover`. It is in the scope, under its `RoutedPool`. */
+/** One call of `save`, `remove`, `softRemove` or `recover`. It is kept in the scope, with its `RoutedPool` as the key. */
 export interface Save {
   data: unknown;
   hasWritten: boolean;
@@ -32,10 +31,17 @@ export interface Save {
   root?: Transaction | undefined;
 }
 
-/** The one runner that subscribers see for the whole of an outermost transaction, as in TypeORM's own. */
+/** The one runner that subscribers see throughout an outermost transaction, as they do in one of TypeORM's own. */
 export const subscribersRunners = new WeakMap<Transaction, RoutedRunner>();
 
-/** Another transaction that a subscriber begins is no part of the save around it. */
+/** Returns a new runner that is anchored to the current transaction. */
+export function anchoredRunner(dataSource: DataSource, { router }: RoutedPool): RoutedRunner {
+  const runner = dataSource.createQueryRunner() as unknown as RoutedRunner;
+  runner.anchor = router.anchor();
+  return runner;
+}
+
+/** Returns the save that the calling code is part of. A new transaction that a subscriber begins is not part of it. */
 export function currentSave(pool: RoutedPool): Save | undefined {
   const save = lookUp(pool, currentScope()) as Save | undefined;
   const root = save?.root && currentContext(pool.router)?.transaction.root;
@@ -44,17 +50,16 @@ export function currentSave(pool: RoutedPool): Save | undefined {
 
 export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerClass {
   const { router } = pool;
-  const connections = new WeakMap<Transaction, Promise<unknown>>();
   const current = (): Transaction | undefined => currentContext(router)?.transaction;
 
   class Routed extends Base implements RoutedRunner {
     // These have no initial values, since TypeORM's constructor sets some before a subclass could.
     declare anchor: Anchor | undefined;
     declare connecting: Promise<unknown> | undefined;
-    /** What `startTransaction` has opened inside a transaction of ours, the innermost last. */
+    /** The savepoints that `startTransaction` has opened inside a transaction of ours, the innermost last. */
     declare private savepoints: ManualTransaction[] | undefined;
-    /** The transaction in which the last of those ended. */
-    declare private finishedIn: Transaction | undefined;
+    /** The transaction that was current when one of those savepoints last ended. */
+    declare private lastEndedIn: Transaction | undefined;
     declare private hasOwnTransaction: boolean;
     declare private wasReleased: boolean;
     declare private ownData: unknown;
@@ -62,33 +67,38 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
 
     get takesPart(): boolean {
       if (this.hasOwnTransaction) return false;
-      return this.home !== undefined || (!this.wasReleased && router.isRouting);
+      return this.innermostAnchor !== undefined || (!this.wasReleased && router.isRouting);
     }
 
-    /** An entity loads a lazy relation through the runner that read it, until that is released. */
+    /**
+     * An entity loads a lazy relation through the runner that read it, unless that is released. So an anchored runner
+     * counts as released once its transaction has ended.
+     */
     get isReleased(): boolean {
-      return this.wasReleased || (this.anchor !== undefined && !this.inside(current)?.root.isActive);
+      return (
+        this.wasReleased || (this.anchor !== undefined && !this.inItsTransaction(current)?.root.isActive)
+      );
     }
 
     set isReleased(isReleased: boolean) {
       this.wasReleased = isReleased;
     }
 
-    /** It is true inside ours, since TypeORM takes no row lock otherwise. */
+    /** It is true inside a transaction of ours too, or TypeORM would refuse row locks and begin its own. */
     get isTransactionActive(): boolean {
-      if (this.hasOwnTransaction || this.home) return true;
+      if (this.hasOwnTransaction || this.innermostAnchor) return true;
       const transaction = current();
       // A `finally` that rolls back while this is true must do nothing after the runner's own commit.
-      return transaction !== undefined && transaction !== this.finishedIn;
+      return transaction !== undefined && transaction !== this.lastEndedIn;
     }
 
     set isTransactionActive(isActive: boolean) {
       this.hasOwnTransaction = isActive;
     }
 
-    /** A broadcaster puts its own runner in each event. */
+    /** A broadcaster names its own runner in each event, so this returns that of the runner that subscribers see. */
     get broadcaster(): Broadcaster {
-      return this.seenRunner.ownBroadcaster;
+      return this.subscribersRunner.ownBroadcaster;
     }
 
     set broadcaster(broadcaster: Broadcaster) {
@@ -97,36 +107,36 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
 
     /** Saves may run side by side on one runner, so each keeps its `data` in its scope. */
     get data(): unknown {
-      return this.save?.data ?? this.seenRunner.ownData;
+      return this.save?.data ?? this.subscribersRunner.ownData;
     }
 
     set data(data: unknown) {
       const isFromConstructor = this.ownData === undefined;
       if (isFromConstructor) this.ownData = data;
       else if (this.save) this.save.data = data;
-      else this.seenRunner.ownData = data;
+      else this.subscribersRunner.ownData = data;
     }
 
-    inside<R>(work: () => R): R {
-      const { home } = this;
-      return home ? home(work) : work();
+    inItsTransaction<R>(work: () => R): R {
+      const anchor = this.innermostAnchor;
+      return anchor ? anchor(work) : work();
     }
 
     override connect(): Promise<unknown> {
-      return this.takesPart ? this.inside(borrow) : (this.connecting = super.connect());
+      return this.takesPart ? this.inItsTransaction(borrow) : (this.connecting = super.connect());
     }
 
-    /** Not an async function, which would take the place of a frame of the user's in the stack of an error. */
+    /** It isn't `async`: an error's stack has room for ten frames, and one more of ours would push the user's out. */
     override query(sql: string, ...rest: unknown[]): Promise<unknown> {
       if (!this.takesPart) return super.query(sql, ...rest);
-      return this.inside(() => {
+      return this.inItsTransaction(() => {
         const transaction = current();
         if (transaction?.isActive === false) return Promise.reject(transaction.lateWorkError());
         const { save } = this;
         const answer = super.query(sql, ...rest);
         if (!save || sql.startsWith('SELECT ')) return answer.catch(throwUnwrapped);
         const noteFailure = (error: unknown): never => {
-          // Any other error is a subscriber's, who may have thrown after the statement.
+          // An error with no `driverError` comes from a subscriber, who may have thrown after the statement had run.
           save.hasWritten ||= !(isObject(error) && 'driverError' in error);
           return throwUnwrapped(error);
         };
@@ -136,7 +146,7 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
 
     override async startTransaction(level?: string): Promise<void> {
       if (!this.takesPart) return await super.startTransaction(level);
-      const savepoint = await this.inside(async () => {
+      const savepoint = await this.inItsTransaction(async () => {
         // In late work this throws, where `begin` would start another transaction.
         const parent = contextForWork(router)?.transaction;
         return guardingHooks(await router.begin({ isolation: isolationOf(level) }), parent);
@@ -145,11 +155,11 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
     }
 
     override commitTransaction(): Promise<void> {
-      return this.takesPart ? this.end('commit') : super.commitTransaction();
+      return this.takesPart ? this.endSavepoint('commit') : super.commitTransaction();
     }
 
     override rollbackTransaction(): Promise<void> {
-      return this.takesPart ? this.end('rollback') : super.rollbackTransaction();
+      return this.takesPart ? this.endSavepoint('rollback') : super.rollbackTransaction();
     }
 
     override release(): Promise<void> {
@@ -161,8 +171,8 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
       return this.hasOwnTransaction ? own.call(this) : this.releaseAfter('commit');
     }
 
-    /** Where its statements go, if that isn't simply the current transaction. */
-    private get home(): Anchor | undefined {
+    /** The anchor of its innermost savepoint, or else its own. Without one it follows the current transaction. */
+    private get innermostAnchor(): Anchor | undefined {
       return this.savepoints?.at(-1)?.run ?? this.anchor;
     }
 
@@ -171,13 +181,13 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
     }
 
     /** The runner that subscribers see in place of this one. */
-    private get seenRunner(): Routed {
-      const root = this.hasOwnTransaction ? undefined : this.inside(current)?.root;
+    private get subscribersRunner(): Routed {
+      const root = this.hasOwnTransaction ? undefined : this.inItsTransaction(current)?.root;
       return (root && (subscribersRunners.get(root) as Routed | undefined)) ?? this;
     }
 
-    /** As in TypeORM, a savepoint whose commit has failed stays until it is rolled back. */
-    private async end(how: 'commit' | 'rollback'): Promise<void> {
+    /** Ends its innermost savepoint. As in TypeORM, one whose commit has failed stays open until it is rolled back. */
+    private async endSavepoint(how: 'commit' | 'rollback'): Promise<void> {
       const savepoint = this.savepoints?.at(-1);
       if (!savepoint) {
         const why = "this query runner has started no transaction, and can't end the one around it";
@@ -185,27 +195,34 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
       }
       if (how === 'commit') await savepoint.commit();
       this.savepoints?.pop();
-      this.finishedIn = current();
+      this.lastEndedIn = current();
       if (how === 'rollback') await savepoint.rollback();
     }
 
     private async releaseAfter(how: 'commit' | 'rollback'): Promise<void> {
       try {
-        while (this.savepoints?.length) await this.end(how);
+        while (this.savepoints?.length) await this.endSavepoint(how);
       } finally {
         await (how === 'commit' ? this.release() : super.release());
       }
     }
   }
 
-  /** All runners in one transaction or savepoint share a borrowed connection, which needs no release. */
+  /**
+   * The runners of a transaction share one lent connection, which needs no release. The transaction keeps it. In a
+   * `WeakMap` it would survive each minor garbage collection, and the whole transaction with it.
+   */
   function borrow(): Promise<unknown> {
     const transaction = current();
-    const connection = (transaction && connections.get(transaction)) ?? pool.borrow();
-    if (transaction) connections.set(transaction, connection);
-    return connection;
+    if (!transaction?.isActive) return pool.borrow();
+    const locals = (transaction.root.locals ??= new Map<object, unknown>());
+    let last = locals.get(pool) as { transaction: Transaction; connection: Promise<unknown> } | undefined;
+    if (last?.transaction !== transaction)
+      locals.set(pool, (last = { transaction, connection: pool.borrow() }));
+    return last.connection;
   }
 
+  // TypeORM's runners are disposable from 1.0 on, and only where Node has the symbol.
   const key = (Symbol as { asyncDispose?: symbol }).asyncDispose;
   const own = key && (Base.prototype as Record<symbol, (() => Promise<void>) | undefined>)[key];
   if (own) {
@@ -216,7 +233,7 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
   return Routed;
 }
 
-/** TypeORM wraps whatever its connection throws. Our refusals and the reason of an abort are no failed queries. */
+/** TypeORM wraps all that its connection throws in a `QueryFailedError`. This unwraps our refusals, and an abort's reason. */
 function throwUnwrapped(error: unknown): never {
   const inner = isObject(error) && error.driverError;
   const isOurs = inner instanceof TypeError || (isObject(inner) && String(inner.code).startsWith('ERR_'));

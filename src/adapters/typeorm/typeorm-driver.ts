@@ -1,3 +1,12 @@
+/**
+ * The data source's pool is routed like any other (internals.ts), and that pool begins and ends the transactions. This
+ * folder adds what TypeORM itself must know of them.
+ *
+ * TypeORM makes a *runner* (a `QueryRunner`) for each operation, and sends every statement through one. Inside a
+ * transaction a runner *takes part*: it uses that transaction's connection, even if it has one of its own (runners.ts).
+ * An *anchored* runner stays on one transaction, wherever it is used. A manager's `transaction` and `save`, which
+ * would begin transactions of TypeORM's own, begin ours (managers.ts).
+ */
 import { QueryFailedError, type DataSource, type EntityManager } from 'typeorm';
 import { expected } from '../../core/misuse.js';
 import { checkOptions } from '../../core/options.js';
@@ -10,8 +19,8 @@ import { rolledBack } from '../../transactions/errors.js';
 import type { Transaction } from '../../transactions/transaction.js';
 import { isolationOf } from '../databases/drivers.js';
 import { replaceRunners, routePool, type RoutedPool } from './internals.js';
-import { anchoredRunner, managerMethods } from './managers.js';
-import { routedRunnerClass, subscribersRunners } from './runners.js';
+import { managerMethods } from './managers.js';
+import { anchoredRunner, routedRunnerClass, subscribersRunners } from './runners.js';
 
 const WHERE = 'typeormDriver';
 const TYPES = ['postgres', 'mysql', 'mariadb'];
@@ -52,12 +61,12 @@ export function typeormDriver(
   if (!TYPES.includes(type))
     throw expected(WHERE, "a DataSource of type 'postgres', 'mysql' or 'mariadb'", type);
   const drivers = (sharedState().typeormDrivers ??= new WeakMap());
-  if (!drivers.has(dataSource)) drivers.set(dataSource, cover(dataSource));
+  if (!drivers.has(dataSource)) drivers.set(dataSource, routeDataSource(dataSource));
   return drivers.get(dataSource) as Driver<EntityManager>;
 }
 
 /** Changes this one data source and what it makes, and no prototype. */
-function cover(dataSource: DataSource): Driver<EntityManager> {
+function routeDataSource(dataSource: DataSource): Driver<EntityManager> {
   const pool = routePool(dataSource);
   replaceRunners(dataSource, (Base) => routedRunnerClass(Base, pool));
   const methods = managerMethods(dataSource, pool);
@@ -65,36 +74,42 @@ function cover(dataSource: DataSource): Driver<EntityManager> {
   dataSource.createEntityManager = (runner) => Object.assign(createManager(runner), methods);
   noteClient(dataSource);
 
+  // A transaction that nobody would hear of is not announced. Subscribers may be added at any time, hence the getter.
   const onBegin = (): Promise<void> => announceTransaction(dataSource, pool);
-  const isHeard = (): unknown =>
+  const hasListeners = (): unknown =>
     dataSource.subscribers.length || dataSource.options.logging || dataSource.options.logger;
   Object.defineProperty(pool.router, 'onBegin', {
-    get: () => (isHeard() ? onBegin : undefined),
+    get: () => (hasListeners() ? onBegin : undefined),
     configurable: true,
   });
 
-  const routed = pool.router.driverOn(Object.assign(dataSource.manager, methods));
-  return Object.defineProperties(routed, {
-    begin: { value: beginningAsTypeorm(dataSource, routed) },
+  const driver = pool.router.driverOn(Object.assign(dataSource.manager, methods));
+  return Object.defineProperties(driver, {
+    begin: { value: beginLikeTypeorm(dataSource, driver) },
     maxConnections: { get: () => (dataSource.isInitialized ? pool.router.inner.maxConnections : undefined) },
   });
 }
 
-/** Adds the default isolation that a data source may have from TypeORM 1.0, and TypeORM's error for a refused COMMIT. */
-function beginningAsTypeorm(dataSource: DataSource, driver: Driver<EntityManager>): typeof driver.begin {
-  const [begin, { rules }] = [driver.begin.bind(driver), driver];
+/**
+ * Returns the driver's `begin` with two of TypeORM's habits: it uses the data source's default isolation, which
+ * TypeORM has from 1.0 on, and reports a refused COMMIT as a `QueryFailedError`.
+ */
+function beginLikeTypeorm(dataSource: DataSource, driver: Driver<EntityManager>): typeof driver.begin {
+  const begin = driver.begin.bind(driver);
   return (run, options) => {
     const isolation =
       options.isolation ?? isolationOf((dataSource.options as { isolationLevel?: string }).isolationLevel);
     if (isolation) (options.transaction as Transaction).connection.isolation = isolation;
     let hasBegun = false;
-    const wrap = (error: Error): never => {
-      throw hasBegun && rules?.isCommitRefusal?.(error)
-        ? new QueryFailedError('COMMIT', undefined, error)
-        : error;
-    };
-    const noted: typeof run = (handle, execute) => ((hasBegun = true), run(handle, execute));
-    return begin(noted, isolation ? { ...options, isolation } : options).then(undefined, wrap);
+    const noteAndRun: typeof run = (handle, execute) => ((hasBegun = true), run(handle, execute));
+    return begin(noteAndRun, isolation ? { ...options, isolation } : options).then(
+      undefined,
+      (error: Error) => {
+        // A refused login looks like a refused COMMIT, but comes before the transaction has begun.
+        const isRefusal = hasBegun && driver.rules?.isCommitRefusal?.(error);
+        throw isRefusal ? new QueryFailedError('COMMIT', undefined, error) : error;
+      },
+    );
   };
 }
 
@@ -113,12 +128,13 @@ async function announceTransaction(dataSource: DataSource, pool: RoutedPool): Pr
     await broadcaster.broadcast('AfterQuery', sql, undefined, true);
     await broadcaster.broadcast(`AfterTransaction${step}`);
   };
-  /** After the end, what a subscriber sends runs outside, on a connection that the runner must give back. */
-  const ended = (announce: () => Promise<void>) => async (): Promise<void> => {
+  /** After the end, a subscriber's statements run outside, on a connection that the runner takes and must release. */
+  const afterEnd = (announce: () => Promise<void>) => async (): Promise<void> => {
     runner.anchor = undefined;
     try {
       await announce();
     } finally {
+      // A runner that is released while it waits for its connection would keep that for ever.
       await runner.connecting?.catch(ignore);
       await runner.release();
       runner.anchor = anchor;
@@ -129,11 +145,11 @@ async function announceTransaction(dataSource: DataSource, pool: RoutedPool): Pr
       throw rolledBack('a subscriber failed before COMMIT', { error });
     });
 
-  // It goes behind the body's own hooks, which may still write.
+  // This hook adds the real one, which thus runs after the body's own hooks. Those may still write.
   transaction.beforeCommit.push(() => transaction.beforeCommit.push(beforeCommit));
-  transaction.afterCommit.push(ended(() => after('Commit', 'COMMIT')));
+  transaction.afterCommit.push(afterEnd(() => after('Commit', 'COMMIT')));
   transaction.afterRollback.push(
-    ended(() => before('Rollback', 'ROLLBACK').then(() => after('Rollback', 'ROLLBACK'))),
+    afterEnd(() => before('Rollback', 'ROLLBACK').then(() => after('Rollback', 'ROLLBACK'))),
   );
   await before('Start', 'START TRANSACTION');
   await after('Start', 'START TRANSACTION');
