@@ -170,6 +170,15 @@ function ownCases({ scenario, scenarioIf }: Contract, library: typeof latest) {
     expect(() => mongooseDriver(connection)).toThrow('this version of Mongoose has no _middleware');
   });
 
+  test('a method that a tracer has defined on the connection itself still runs', () => {
+    const connection = new library.Mongoose().connection;
+    const traced = jest.fn(connection.model.bind(connection));
+    Object.defineProperty(connection, 'model', { value: traced, writable: true, configurable: true });
+    mongooseDriver(connection);
+    connection.model('Note', schemaOf(library).set('autoCreate', false).set('autoIndex', false));
+    expect(traced).toHaveBeenCalledTimes(1);
+  });
+
   scenario('a query that detached is given runs outside', async ({ db, tx, rows }) => {
     const upsert = () => modelOf(db).updateOne({ _id: 'a' }, { text: '' }, { upsert: true });
     await expect(tx(() => detached(upsert).then(fail))).rejects.toBe(boom);

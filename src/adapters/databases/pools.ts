@@ -151,7 +151,9 @@ export function withoutContext<F extends AnyFunction>(method: F): F {
 
 /** Returns the library's own method. An inherited one is looked up at each call, since tracers patch prototypes. */
 export function plainMethod(object: object, name: string): Method {
-  const methods: unknown = Object.hasOwn(object, name) ? { ...object } : Object.getPrototypeOf(object);
+  const methods: unknown = Object.hasOwn(object, name)
+    ? { [name]: Reflect.get(object, name) as unknown }
+    : Object.getPrototypeOf(object);
   return function (...args) {
     return (methods as Record<string, Method>)[name].apply(this, args);
   };
