@@ -26,7 +26,7 @@ interface Closable {
   close(): unknown;
 }
 
-/** What `close()` returns. Inference sees only the last overload, which in Node's own classes is often the one with a callback. */
+/** What `close()` returns. Inference sees only its last overload, which in Node's classes often takes a callback. */
 type Closed<Thing extends Closable> = Thing extends { close(): PromiseLike<unknown> }
   ? Promise<void>
   : ReturnType<Thing['close']>;

@@ -9,7 +9,7 @@ import { PgRouter } from '../postgres/routed-pool.js';
 
 const WHERE = 'typeormDriver';
 
-/** The members of TypeORM's runners that the driver overrides or reads. Each statement gets its connection from `connect`. */
+/** The members of a runner that the driver overrides or reads. Each statement gets its connection from `connect`. */
 export interface TypeormRunner {
   readonly manager: EntityManager;
   connect(): Promise<unknown>;

@@ -233,7 +233,7 @@ export function routedRunnerClass(Base: RunnerClass, pool: RoutedPool): RunnerCl
   return Routed;
 }
 
-/** TypeORM wraps all that its connection throws in a `QueryFailedError`. This unwraps our refusals, and an abort's reason. */
+/** TypeORM wraps each error of its connection in a `QueryFailedError`. This unwraps our refusals and abort reasons. */
 function throwUnwrapped(error: unknown): never {
   const inner = isObject(error) && error.driverError;
   const isOurs = inner instanceof TypeError || (isObject(inner) && String(inner.code).startsWith('ERR_'));

@@ -102,14 +102,12 @@ function beginLikeTypeorm(dataSource: DataSource, driver: Driver<EntityManager>)
     if (isolation) (options.transaction as Transaction).connection.isolation = isolation;
     let hasBegun = false;
     const noteAndRun: typeof run = (handle, execute) => ((hasBegun = true), run(handle, execute));
-    return begin(noteAndRun, isolation ? { ...options, isolation } : options).then(
-      undefined,
-      (error: Error) => {
-        // A refused login looks like a refused COMMIT, but comes before the transaction has begun.
-        const isRefusal = hasBegun && driver.rules?.isCommitRefusal?.(error);
-        throw isRefusal ? new QueryFailedError('COMMIT', undefined, error) : error;
-      },
-    );
+    const wrapRefusal = (error: Error): never => {
+      // A refused login looks like a refused COMMIT, but comes before the transaction has begun.
+      const isRefusal = hasBegun && driver.rules?.isCommitRefusal?.(error);
+      throw isRefusal ? new QueryFailedError('COMMIT', undefined, error) : error;
+    };
+    return begin(noteAndRun, isolation ? { ...options, isolation } : options).then(undefined, wrapRefusal);
   };
 }
 
