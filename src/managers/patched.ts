@@ -19,7 +19,7 @@ import { sharedState } from '../scope/shared.js';
  */
 export function patched<Target extends object>(
   object: Target,
-  values: NewValues<NotInferred<Target>>,
+  values: Patch<NotInferred<Target>>,
 ): ContextManager<Target>;
 export function patched(object: unknown, values: unknown): ContextManager {
   if (!isObject(object)) throw expected('patched', 'an object to patch', object);
@@ -36,7 +36,7 @@ export function patched(object: unknown, values: unknown): ContextManager {
 }
 
 /** A property that exists keeps its type, and others may be added. */
-type NewValues<Target> = Partial<Target> | (Partial<Target> & Record<PropertyKey, unknown>);
+type Patch<Target> = Partial<Target> | (Partial<Target> & Record<PropertyKey, unknown>);
 
 /** It defines the property rather than assigning it, so that no setter runs and a getter can be replaced. */
 function setProperty(object: object, key: PropertyKey, value: unknown): () => void {
@@ -61,7 +61,7 @@ export function checkValues(where: string, values: unknown): asserts values is R
   }
 }
 
-interface Patch {
+interface SlotPatch {
   /** Two patches change the same thing if they have the same `target` and `slot`. */
   readonly target: object;
   readonly slot: PropertyKey;
@@ -81,7 +81,7 @@ declare module '../scope/shared.js' {
 }
 
 /** Returns a manager that applies all of `patches` or none. It may be entered any number of times. */
-export function patching<Value>(value: Value, patches: readonly Patch[]): ContextManager<Value> {
+export function patching<Value>(value: Value, patches: readonly SlotPatch[]): ContextManager<Value> {
   const entries: ExitStack[] = [];
   return {
     enter() {
@@ -98,7 +98,7 @@ export function patching<Value>(value: Value, patches: readonly Patch[]): Contex
 }
 
 /** Returns the function that ends the patch. */
-function applyPatch(patch: Patch): () => void {
+function applyPatch(patch: SlotPatch): () => void {
   const { target, slot } = patch;
   const applied: AppliedPatch = { restore: patch.apply() };
   const targets = (sharedState().patches ??= new WeakMap<object, Map<PropertyKey, AppliedPatch[]>>());
