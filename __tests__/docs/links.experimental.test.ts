@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { root } from '../support/scripts.js';
 import { pages, read } from './pages.js';
@@ -38,4 +38,21 @@ test('every link to a part of a page leads to a heading', () => {
   expect(anchored).not.toEqual([]);
   const broken = anchored.filter(({ file, anchor = '' }) => !anchorsOf(file).includes(anchor));
   expect(broken.map(({ place }) => place)).toEqual([]);
+});
+
+test('the tarball has each file that a page links to, and each that a packed example imports', () => {
+  const { files } = JSON.parse(read('package.json')) as { files: string[] };
+  const isPacked = (file: string) =>
+    [...files, 'README.md'].some((entry) => `${file}/`.startsWith(`${entry}/`));
+  const imports = readdirSync(join(root, 'examples'), { recursive: true, encoding: 'utf8' })
+    .map((name) => join('examples', name))
+    .filter((example) => example.endsWith('.ts') && isPacked(example))
+    .flatMap((example) =>
+      [...read(example).matchAll(/from '(\.[^']+)'/g)].map(([, path]) => ({
+        place: `${example}: ${path}`,
+        file: join(dirname(example), path),
+      })),
+    );
+  expect(imports).not.toEqual([]);
+  expect([...links, ...imports].filter(({ file }) => !isPacked(file)).map(({ place }) => place)).toEqual([]);
 });

@@ -15,7 +15,9 @@ test('it holds the build of the present source, the docs, the files to copy, and
     .flatMap((name) => [`dist/${name}.js`, `dist/${name}.d.ts`, `dist/esm/${name}.js`]);
 
   expect(
-    packed.filter((path) => !/^(docs\/|examples\/(drivers|recipes)\/|CHANGELOG\.md$)/.test(path)).sort(),
+    packed
+      .filter((path) => !/^(docs\/|examples\/(drivers|other-libraries|recipes)\/|CHANGELOG\.md$)/.test(path))
+      .sort(),
   ).toEqual(['LICENSE', 'README.md', 'package.json', 'dist/esm/package.json', ...built].sort());
 });
 
