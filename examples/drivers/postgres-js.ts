@@ -13,10 +13,10 @@ interface Query extends Promise<unknown> {
   reject(error: unknown): void;
 }
 
-/** Only `joinSql` needs it. */
+/** The driver's handle, through which `joinSql` sends queries. It is `undefined` outside a transaction. */
 export type Connection = { query(query: Query): Promise<unknown> } | undefined;
 
-/** Makes `send` get the query when that is first awaited. */
+/** Passes the query to `send` when it is first awaited. */
 function handleWith(query: Query, send: (query: Query) => Promise<unknown>): void {
   const handler = () => void send(query).catch((error: unknown) => query.reject(error));
   query.handler = Object.assign(handler, query.handler);

@@ -29,7 +29,7 @@ export class Audit {
         try {
           await this.db.current().query(insert, [action, { ...request, receipt }, ending]);
         } catch (error) {
-          // Thrown, it would report a transfer that has committed as failed.
+          // Throwing here would report a committed transfer as failed.
           Logger.error(
             `Not recorded: ${JSON.stringify({ action, request, ending })}: ${String(error)}`,
             'Audit',

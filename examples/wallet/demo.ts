@@ -9,7 +9,7 @@ import type { Account, Transfer } from './requests.js';
 const PEOPLE = ['ada', 'alan', 'edsger', 'grace'];
 const CROWD = 200;
 
-/** Gives whether the total held, with no server error on the way. */
+/** Returns true if the total is unchanged and no request met a server error. */
 export async function demonstrate(url: string, durationsMs: Histogram): Promise<boolean> {
   let serverErrors = 0;
   const get = async <Body>(path: string) => (await (await fetch(`${url}/${path}`)).json()) as Body;
@@ -71,7 +71,7 @@ function examples(): [title: string, transfer: Transfer, key?: string][] {
   ];
 }
 
-/** Transfers in every direction. Each tenth is for more money than there is. */
+/** Transfers in every direction. Every tenth one is for more money than there is. */
 function crowd(): Transfer[] {
   return Array.from({ length: CROWD }, (_, i) => ({
     from: PEOPLE[i % 4],

@@ -38,7 +38,7 @@ export function openLocks(url: string | undefined, stack: AsyncExitStack): LockP
   const redis = new Redis(url);
   redis.on('error', (error) => Logger.warn(String(error), 'Redis'));
   stack.callback(() => redis.disconnect());
-  // Shorter than the 10 s that a caller waits, so that it outlasts the locks of a process that died.
+  // `ttlMs` is shorter than a caller's wait, so a dead process's locks expire before the caller gives up.
   const locks = new RedisLocks(redis, { ttlMs: 5000, prefix: 'wallet:' });
   stack.callback(() => locks.close());
   return locks;

@@ -38,7 +38,7 @@ export class Transfers {
       return { ...stamp, outcome: 'applied' };
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
-      // A result is stored and an error is not. Thrown, it would let a delayed copy of this request be applied.
+      // A result is stored and an error is not. After a throw, a delayed copy of this request could be applied.
       return { ...stamp, outcome: 'refused', message: error.message };
     }
   }
@@ -46,7 +46,7 @@ export class Transfers {
   /** A refusal of the second change undoes the first, and leaves the key claimed. */
   @transactional({ propagation: 'savepoint' })
   private async move(key: string, { from, to, cents }: Transfer): Promise<void> {
-    // In a fixed order, so that opposite transfers can't deadlock on the rows.
+    // The order is fixed, so that opposite transfers can't deadlock on the rows.
     for (const id of [from, to].sort()) await this.accounts.add(id, id === from ? -cents : cents);
     await this.db.current().query('INSERT INTO ledger VALUES ($1, $2, $3, $4)', [key, from, to, cents]);
   }
