@@ -1,8 +1,8 @@
-/** All that the driver uses of pg and its companions beyond their published types. */
+/** All that the driver and the locks use of pg and its companions beyond their published types. */
 import type { EventEmitter } from 'node:events';
 import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls, type ConnectionOptions } from 'node:tls';
-import type { CustomTypesConfig, Pool, PoolClient } from 'pg';
+import type { Client, CustomTypesConfig, Pool, PoolClient, PoolConfig } from 'pg';
 import { expected } from '../../core/misuse.js';
 import { isObject } from '../../core/thenable.js';
 import type { Interrupts } from '../../transactions/driver.js';
@@ -28,6 +28,16 @@ interface ClientInternals {
   readonly processID?: number | null;
   readonly secretKey?: number | null;
   readonly connection?: EventEmitter & { readonly stream: Socket };
+}
+
+/** The native client has no `connection` and no `processID`. A custom stream may lack `ref` and `unref`. */
+export interface LockClient extends Pick<Client, 'connect' | 'end' | 'on' | 'query'> {
+  readonly processID?: number;
+  readonly connectionParameters?: { query_timeout?: number };
+  readonly connection?: {
+    flush(): void;
+    readonly stream?: { ref?(): unknown; unref?(): unknown; destroy(): unknown };
+  };
 }
 
 /** pg's `Connection`, which writes the protocol's messages. */
@@ -66,6 +76,15 @@ export function cursorOf(submittable: object): PgCursor | undefined {
 
 export function clientClassOf(pool: Pool): new () => PoolClient {
   return (pool as unknown as PoolInternals).Client;
+}
+
+/** Returns a client that has the pool's settings, except `query_timeout`, and is outside the pool. */
+export function newLockClient(pool: Pool): LockClient {
+  const PoolsClient: new (config: PoolConfig) => unknown = clientClassOf(pool);
+  const client = new PoolsClient(pool.options) as LockClient;
+  // Before 8.13, pg lets no single query override the timeout.
+  if (client.connectionParameters) client.connectionParameters.query_timeout = 0;
+  return client;
 }
 
 export function socketOf(client: object): Socket | undefined {

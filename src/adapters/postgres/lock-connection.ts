@@ -8,11 +8,12 @@
  * A process that is paused while it is the next waiter would hold up all behind it. So while a session only waits, it
  * has an *idle limit*: the server ends the session unless it hears from us in time.
  */
-import type { Client, Pool, PoolConfig } from 'pg';
+import type { Pool } from 'pg';
 import { ignore } from '../../core/thenable.js';
 import { EMPTY_SCOPE } from '../../scope/scope.js';
 import { runInScope } from '../../scope/storage.js';
 import { answerWithin } from '../databases/lock-servers.js';
+import { newLockClient, type LockClient } from './internals.js';
 import { processLabel } from './lock-format.js';
 
 const IDLE_LIMIT = 'idle_in_transaction_session_timeout';
@@ -63,16 +64,6 @@ export interface ServerFacts {
   readonly canQueue: boolean;
 }
 
-/** The parts of pg's client that aren't documented. pg-native has no `connection` and no `processID`. */
-interface ClientParts {
-  readonly processID?: number;
-  readonly connectionParameters?: { query_timeout?: number };
-  readonly connection?: {
-    flush(): void;
-    readonly stream?: { ref?(): unknown; unref?(): unknown; destroy(): unknown };
-  };
-}
-
 /** The reason for a close that we chose, as opposed to a failure. */
 export class ClosedByUs extends Error {}
 
@@ -80,8 +71,7 @@ export abstract class LockConnection {
   readonly server: Promise<ServerFacts>;
   /** The id of the server process that runs {@link LockConnection.block}, once that is known. */
   backend: string | undefined;
-  private readonly client: Client;
-  private readonly parts: ClientParts;
+  private readonly client: LockClient;
   private readonly label = processLabel();
   private readonly backlog: Backlog;
   private inFlight: ColumnRequest[] = [];
@@ -104,12 +94,8 @@ export abstract class LockConnection {
     private readonly limits: TimeLimits,
     private readonly mayBlock: boolean,
   ) {
-    const { Client: PoolsClient } = pool as unknown as { Client: new (config: PoolConfig) => Client };
     this.backlog = new Backlog(limits.silenceMs);
-    this.client = new PoolsClient(pool.options);
-    this.parts = this.client;
-    // Turn off the pool's `query_timeout`. Before 8.13, pg lets no single query override it.
-    if (this.parts.connectionParameters) this.parts.connectionParameters.query_timeout = 0;
+    this.client = newLockClient(pool);
     this.client.on('error', (error) => this.cutOff(error));
     // A socket keeps for life the async context in which it was opened.
     this.server = runInScope(EMPTY_SCOPE, () => this.withinSilenceLimit(this.connect()));
@@ -151,7 +137,7 @@ export abstract class LockConnection {
   }
 
   keepProcessAlive(isNeeded: boolean): void {
-    this.parts.connection?.stream?.[isNeeded ? 'ref' : 'unref']?.();
+    this.client.connection?.stream?.[isNeeded ? 'ref' : 'unref']?.();
   }
 
   /** Fulfils when the server has closed its side, or at once if a statement had to be cut off. */
@@ -186,7 +172,7 @@ export abstract class LockConnection {
 
   /** Any message suspends the idle limit until the next statement ends, and a flush costs no round trip. */
   protected suspendIdleLimit(): void {
-    if (this.hasIdleLimit) this.parts.connection?.flush();
+    if (this.hasIdleLimit) this.client.connection?.flush();
   }
 
   /** Sends the backlog. Behind a pooler it then commits if no lock needs the backend, so that others can have that. */
@@ -219,7 +205,7 @@ export abstract class LockConnection {
   /** Closes without waiting for the server. */
   private cutOff(reason: unknown): void {
     if (!this.closed) this.end(reason).catch(ignore);
-    this.parts.connection?.stream?.destroy();
+    this.client.connection?.stream?.destroy();
   }
 
   private end(reason: unknown): Promise<void> {
@@ -253,9 +239,9 @@ export abstract class LockConnection {
     this.canChain = Number(version) >= 120_000;
     return {
       // A pooler makes up the id that it gives its client.
-      isPooled: Number(pid) !== this.parts.processID,
+      isPooled: Number(pid) !== this.client.processID,
       canInspect: mayInspect === '1',
-      canQueue: mayInspect === '1' && known.includes(CLIENT_CHECK) && this.parts.connection !== undefined,
+      canQueue: mayInspect === '1' && known.includes(CLIENT_CHECK) && this.client.connection !== undefined,
     };
   }
 
