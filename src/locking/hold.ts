@@ -75,8 +75,6 @@ export class Hold implements WaitingCaller, LockedCall {
     this.policy = request.policy;
     this.scope = currentScope();
     this.outer = running(this.scope.lockedCall as Hold | undefined);
-    // Unlinks those that have ended, which a job that schedules itself would pile up.
-    if (this.outer) this.outer.outer = running(this.outer.outer);
   }
 
   get name(): string {
@@ -268,6 +266,8 @@ export class Hold implements WaitingCaller, LockedCall {
     this.grants = NO_GRANTS;
     this.scope = EMPTY_SCOPE;
     this.origin = this.grantsByLock = undefined;
+    // Unlink the calls further out that have ended. Otherwise jobs that start each other would form an endless chain.
+    if (this.outer) this.outer.outer = running(this.outer.outer);
     if (this.cancellation) return this.leaveAndConclude(grants, failure, hasReturned);
     const observer = this.observer();
     return observer ? this.leaveObserved(grants, observer) : leaveEach(grants);
