@@ -19,7 +19,7 @@ export class Cancellation {
 
   /**
    * @param enclosing Aborts this one too.
-   * @param poll Aborts this one if it is due. After a blocked event loop, the timer that would hasn't fired yet.
+   * @param poll Runs at each `check`, and aborts this one if that is due. A blocked event loop delays the timers.
    * @param dueAt When `poll` will abort it, if that is known in advance.
    */
   constructor(
@@ -93,7 +93,7 @@ export class Cancellation {
     if (outer) relayWeakly(new Cancellation(outer), controller);
   }
 
-  /** Work that outlives a block stays aborted if the block was. Otherwise it answers to what enclosed that. */
+  /** Returns the cancellation for work that may have outlived this block: the nearest one that is open or aborted. */
   inForce(): Cancellation | undefined {
     if (!this.hasEnded || this.aborted) return this;
     let outer = this.enclosing;

@@ -36,7 +36,7 @@ export function toManager(context: unknown, where: string): Manager {
   );
 }
 
-/** A manager whose value is `resource`, if that has the disposal method `symbol`. */
+/** Returns a manager whose value is `resource`, if that has the disposal method `symbol`. */
 function disposing(resource: unknown, symbol: symbol): Manager | undefined {
   const dispose = isObject(resource) ? resource[symbol] : undefined;
   if (typeof dispose !== 'function') return undefined;
@@ -50,7 +50,7 @@ export function withoutVerdict(cleanup: unknown): Promise<undefined> | undefined
 
 export function openersOf(list: readonly unknown[], call: Call | undefined): Opener[] {
   if (list.some(isPromised)) {
-    list.forEach(abandon);
+    list.forEach(discard);
     throw new TypeError(
       `${nameOf(call, 'within')}: a promise in a list has started already, and would leak if an earlier ` +
         `entry failed. Pass a function instead: () => promise.`,
@@ -63,10 +63,10 @@ export function openersOf(list: readonly unknown[], call: Call | undefined): Ope
 }
 
 /**
- * Disposes of a refused context, which nobody else will. A manager holds nothing before it enters. The refusal
- * is the error to report, so later ones are dropped.
+ * Disposes of a context that was refused, since nobody else will. A manager is skipped: it holds nothing before it
+ * enters. The refusal is the error to report, so an error of the disposal is dropped.
  */
-export function abandon(context: unknown): void {
+export function discard(context: unknown): void {
   NativePromise.resolve(context)
     .then((resource) => (isManager(resource) ? undefined : toManager(resource, '').exit()))
     .catch(ignore);
@@ -117,7 +117,7 @@ function syncDisposable(context: unknown, where: string, fix: string): Manager {
   if (manager) return manager;
   // This throws if it is no context at all.
   if (!isPromised(context)) toManager(context, where);
-  abandon(context);
+  discard(context);
   throw refusal(where, fix);
 }
 

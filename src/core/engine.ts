@@ -34,7 +34,7 @@ export function asyncBody(body: Body): Body {
 
 export type Fallback = (error: unknown, call: Call | undefined) => unknown;
 
-/** Where a call that has a fallback learns of a suppression. */
+/** A call that has a fallback passes this along, and the engine records in it the failure that was suppressed. */
 interface Watch {
   suppressed?: Failure | undefined;
 }
@@ -159,15 +159,15 @@ function returnAfter(exiting: PromiseLike<unknown>, result: unknown): Promise<un
 
 // A list
 
-/** A context that encloses the rest of its list, while it is being entered; and that list. */
+/** Set while a list enters a context that encloses the rest of it: that context, and the list. */
 let entering: readonly [context: object, list: object] | undefined;
 
-/** Returns what `context` shares with the other contexts of its block: the call, or else their list. */
+/** Returns what identifies the block of `context`: the call, or in `within` the list. Call it while entering. */
 export function callOrListOf(context: object, call: Call | undefined): object | undefined {
   return call ?? (entering?.[0] === context ? entering[1] : undefined);
 }
 
-/** A context that wraps another calls this before it enters that one, so that both count as in its list. */
+/** A context that wraps another calls this before it enters that one, so that `callOrListOf` finds the list for it. */
 export function passList(wrapper: object, wrapped: object): void {
   if (entering?.[0] === wrapper) entering = [wrapped, entering[1]];
 }
@@ -213,7 +213,7 @@ function runList(
     };
     entering = [context, openers];
     try {
-      // What encloses an async body counts on a promise, as in `body().catch(…)`, even if an entry fails at once.
+      // A runner may write `body().catch(…)`, so an async body must reject, not throw, if a later entry fails at once.
       return run(context, body.isAsync ? asyncBody((value) => promised(rest, value)) : rest, call, watch);
     } finally {
       entering = undefined;

@@ -5,12 +5,12 @@ import { isObject } from './thenable.js';
 const MAX_LINKS = 4_000_000;
 
 /**
- * For the newest error of a chain, every error that the chain has led to. One that isn't among them can't close
- * a cycle, so a long unwinding walks each link once rather than once for each exit.
+ * Maps the newest error of a chain to every error that the chain has led to. A walk skips those, so a long unwinding
+ * visits each link once rather than once for each exit.
  */
 const seenBehind = new WeakMap<object, WeakSet<object>>();
 
-/** Every error that has been in flight. Only one of these can have been linked into a chain since its last walk. */
+/** Every error that has been in flight. An error that isn't among them is in no chain, so it can't close a cycle. */
 const everSeen = new WeakSet();
 
 /** Returns what to throw when `error` replaces `earlier`, with `earlier` reachable from it. */

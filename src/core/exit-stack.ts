@@ -1,5 +1,5 @@
-/** The two exit stacks. An *entry* is an exit that is due, and to *unwind* is to run the entries, last first. */
-import { abandon, isPromised, isRunner, SyncOnly, toManager, withoutVerdict } from './contexts.js';
+/** The two exit stacks. An *entry* is an exit that is due. `unwind.ts` runs the entries. */
+import { discard, isPromised, isRunner, SyncOnly, toManager, withoutVerdict } from './contexts.js';
 import type { ValueOf } from './inference.js';
 import { isAsyncFunction } from './kinds.js';
 import { ContextError, expected } from './misuse.js';
@@ -104,7 +104,7 @@ export class AsyncExitStack {
   private exits = new Exits();
   private hasEnded = false;
   private entering = 0;
-  /** While it unwinds, fulfils when the next entry has entered or failed to. */
+  /** The unwinding waits for this. It fulfils when the next context has entered, or has failed to. */
   private arrival: Promise<void> | undefined;
   private onArrival: (() => void) | undefined;
 
@@ -186,10 +186,11 @@ export class AsyncExitStack {
 
 /** A branch of the body that outlives the block would otherwise add an entry that never exits. */
 function tooLate(where: string, context?: unknown): ContextError {
-  abandon(context);
+  discard(context);
   return new ContextError(`${where}: the stack's block has ended. Await this work inside the block.`);
 }
 
+/** Returns `given` in the form that a stack can hold, or throws if it has none. */
 function stackable(given: unknown, where: string): unknown {
   // A lock that isn't re-entrant also works without its scope.
   const isLock = isObject(given) && 'withoutAround' in given;

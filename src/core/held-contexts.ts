@@ -4,7 +4,7 @@ import type { Call } from './protocol.js';
 import { drive, started, type Steps } from './thenable.js';
 import { Exits, unwind, type Outcome } from './unwind.js';
 
-/** Leads from a `Call` to its held contexts, also through a manager that wraps another. */
+/** A `Call` carries its held contexts under this key, so that a manager finds them even if another wraps it. */
 const HELD: unique symbol = Symbol.for('context-decorators.held');
 
 export function heldContextsOf(call: Call | undefined): HeldContexts | undefined {
@@ -17,7 +17,7 @@ export class HeldContexts {
   around = <R>(step: () => R): R => step();
   /** The body was stopped before its end. For most managers that is no failure, but a transaction keeps nothing. */
   isClosedEarly?: boolean;
-  /** How many of the contexts are transactions that may write, and haven't ended well. */
+  /** How many of the contexts are transactions that may write, and haven't committed. */
   uncommitted = 0;
   /** How long a subscription's values may wait for those to commit. */
   maxWaitMs = Infinity;
@@ -54,10 +54,10 @@ export class HeldContexts {
     }
     const checked = isSync ? new SyncOnly(context, where, 'Make the method an async generator.') : undefined;
     const manager = checked?.manager ?? toManager(context, where);
-    const gate = checked ?? manager;
+    const target = checked ?? manager;
 
-    yield around(() => started(gate.enter(call)));
-    this.exits.push(gate, (failure, result) => around(() => gate.exit(failure, result)));
+    yield around(() => started(target.enter(call)));
+    this.exits.push(target, (failure, result) => around(() => target.exit(failure, result)));
     const inner = manager.around?.bind(manager);
     if (inner) this.around = (step) => around(() => inner(step));
   }

@@ -6,7 +6,7 @@ export interface Class {
   readonly prototype: object;
 }
 
-/** Such as `AsyncFunction` or `Generator`. */
+/** Returns the value's tag, such as `AsyncFunction` or `Generator`. */
 export function kindOf(value: unknown): unknown {
   return isObject(value) ? value[Symbol.toStringTag] : undefined;
 }

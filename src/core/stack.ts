@@ -1,4 +1,4 @@
-/** The frames of ours and of a database library that may stand between an error and the user's code. */
+/** How many frames, of this package and of a database library, may stand between an error and the user's code. */
 const FRAMES_IN_BETWEEN = 20;
 
 /**

@@ -50,7 +50,7 @@ function adoptForeign<T>(thenable: PromiseLike<T>): Promise<T> {
   return new NativePromise((resolve, reject) => void thenable.then(resolve, reject));
 }
 
-/** Starts `value` if it is a thenable. */
+/** Returns `value`, or if it is a thenable, starts it and returns its promise. */
 export function started(value: unknown): unknown {
   return isThenable(value) ? adopt(value) : value;
 }

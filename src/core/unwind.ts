@@ -29,7 +29,7 @@ export function takeAll(exits: Exits): Exits {
   return taken;
 }
 
-/** How a block stands, as the next exit will see it. Unwinding changes it in place. */
+/** A block's failure or result so far, as the next exit will see it. Unwinding changes it in place. */
 export interface Outcome {
   failure: Failure | undefined;
   result: unknown;
@@ -41,7 +41,7 @@ export function outcomeOf(failure: Failure | undefined, result?: unknown): Outco
   return { failure, result, suppressed: undefined };
 }
 
-/** The key of {@link markUnwound}. Registered, since the stack may come from another installed copy. */
+/** The key that {@link markUnwound} sets. It is registered, since the stack may come from another installed copy. */
 const UNWOUND_TO: unique symbol = Symbol.for('context-decorators.unwoundTo');
 
 interface Unwound extends Failure {
@@ -60,7 +60,7 @@ function exitUntilAsync(exits: Exits, outcome: Outcome): PromiseLike<unknown> | 
     try {
       const verdict = entry.exit.call(entry.manager, outcome.failure, outcome.result);
       if (isThenable(verdict)) return verdict;
-      accept(outcome, verdict);
+      applyVerdict(outcome, verdict);
     } catch (error) {
       replace(outcome, error);
     }
@@ -71,14 +71,14 @@ function exitUntilAsync(exits: Exits, outcome: Outcome): PromiseLike<unknown> | 
 async function unwindAsync(exits: Exits, outcome: Outcome, first: PromiseLike<unknown>): Promise<void> {
   for (let verdict: typeof first | undefined = first; verdict; verdict = exitUntilAsync(exits, outcome)) {
     try {
-      accept(outcome, await verdict);
+      applyVerdict(outcome, await verdict);
     } catch (error) {
       replace(outcome, error);
     }
   }
 }
 
-function accept(outcome: Outcome, verdict: unknown): void {
+function applyVerdict(outcome: Outcome, verdict: unknown): void {
   if (verdict === true && outcome.failure) {
     outcome.suppressed = outcome.failure;
     outcome.failure = undefined;
@@ -95,8 +95,8 @@ export function replace(outcome: Outcome, error: unknown): void {
 }
 
 /**
- * An exit stack chains its errors itself. Without this mark, the block around it would attach `failure` to
- * what the stack throws even if an entry had suppressed it.
+ * Records that an exit stack was given `failure` and throws `ending`. The stack has chained its errors itself. Without
+ * this mark, the block around it would attach `failure` to `ending` even if an entry had suppressed it.
  */
 export function markUnwound(failure: Failure, ending: Failure): void {
   Reflect.defineProperty(failure, UNWOUND_TO, { value: ending, configurable: true });

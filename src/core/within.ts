@@ -1,4 +1,4 @@
-import { abandon } from './contexts.js';
+import { discard } from './contexts.js';
 import { run, runWithFallback, type Body } from './engine.js';
 import type { PlainResult, PromisedResult, ValuesOf } from './inference.js';
 import { returnedGenerator } from './misuse.js';
@@ -71,7 +71,7 @@ function checkArguments(context: unknown, block: unknown, options: WithinOptions
     checkOptions('within', options, ['fallback']);
     checkOptional('within', 'fallback', options.fallback, 'function');
   } catch (error) {
-    [context].flat().forEach(abandon);
+    [context].flat().forEach(discard);
     throw error;
   }
 }

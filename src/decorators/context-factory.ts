@@ -30,14 +30,14 @@ export function contextFactory(name: string, make: (...args: unknown[]) => unkno
   });
 }
 
-/** The body of a `decorate(...args)` method, called on `receiver`. */
+/** Implements a `decorate(...args)` method that was called on `receiver`. */
 export function freshContextDecorator(
   title: string,
   receiver: unknown,
   args: readonly unknown[],
   factory: () => unknown,
 ): StoredDecorator {
-  // A class is a fair argument. But a bare experimental decorator, which gets one too, is called with no receiver.
+  // A user may pass a class. A bare experimental decorator gets one too, but it is called with no receiver.
   if (receiver === undefined || isDecoratorUse(args)) refuseBareUse(title, args);
   return layerDecorator(title, undefined, () => ({ factory }));
 }

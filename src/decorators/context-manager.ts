@@ -106,7 +106,7 @@ class GeneratorManager {
     throw misuse;
   }
 
-  /** A rejection counts as a failed `enter`, so no exit will come, yet the generator has cleanup to do. */
+  /** If the yielded promise rejects, `enter` has failed and nobody will call `exit`. So run the generator's cleanup here. */
   private awaitYielded(value: PromiseLike<unknown>): Promise<unknown> {
     return adopt(value).catch((error: unknown) => {
       try {
@@ -139,7 +139,7 @@ class AsyncGeneratorManager extends GeneratorManager {
   }
 }
 
-/** An exit throws only an error of its own. The body's, when it comes back out of the generator, is not suppressed. */
+/** If the generator rethrew the body's error, the exit just doesn't suppress it. Any other error is the exit's own. */
 function passedThrough(error: unknown, failure: Failure | undefined): false {
   if (failure && Object.is(error, failure.error)) return false;
   throw error;

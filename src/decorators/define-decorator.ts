@@ -117,8 +117,8 @@ export function defineDecorator(name: string, factory: (call: Call, ...args: unk
 function unlessBare(title: string, args: readonly unknown[], decorator: StoredDecorator): StoredDecorator {
   if (isDecoratorUse(args)) throw missingParentheses(title, args);
   if (args.length !== 1 || !isClass(args[0])) return decorator;
-  // `@ignoring(NotFound)` looks just like a bare experimental decorator on a class. That one's result replaces
-  // the class, so the mistake shows when it is constructed.
+  // `@ignoring(NotFound)` looks just like a bare experimental decorator on a class. If it was one, this function
+  // replaces the class, and so can report the mistake when it is constructed.
   return function (target, context, descriptor) {
     if (new.target as unknown) throw missingParentheses(title, args);
     return decorator(target, context, descriptor);

@@ -18,7 +18,7 @@ type Prepare = (where: string) => (method: Method, name: string) => Method;
 interface Site {
   readonly kind: string;
   readonly name: string;
-  /** The name with its class, where the dialect tells it. */
+  /** The name, with that of its class if the dialect provides it. */
   readonly label: string;
 }
 
@@ -44,7 +44,7 @@ export function decorator(
     if (site.kind === 'class') {
       for (const [key, member] of selectMethods(where, target as Class, selection ?? {})) {
         const name = nameOfKey(key);
-        // Prepared again for each method, so that an error in a call names that.
+        // Prepare it again for each method, so that the error of a call names the method.
         const value = prepare(`${where}.${name}`)(member.value as Method, name);
         // For an inherited method this adds an override, so the base class stays as it is.
         Object.defineProperty((target as Class).prototype, key, { ...member, value });
@@ -54,7 +54,7 @@ export function decorator(
     refuseOnMethod(where, selection ?? {});
     // The declared result is `undefined` because that alone is valid in both dialects.
     if (isObject(context)) return wrap(target as Method, site.name) as never;
-    // In place, since helpers such as Nest's `applyDecorators` drop a returned descriptor.
+    // Change the descriptor in place, since helpers such as Nest's `applyDecorators` drop a returned descriptor.
     const member = descriptor as { value: Method };
     member.value = wrap(member.value, site.name);
     return undefined;
@@ -62,8 +62,8 @@ export function decorator(
 }
 
 /**
- * Whether `args` are those that a standard decorator gets, or an experimental one on a member. They may be any values
- * of a user's, so only own properties count: a proxy, such as a tRPC client, answers or throws for every name.
+ * Whether `args` are those that a standard decorator gets, or an experimental one on a member. They may also be a
+ * user's own values, so only own properties count: a proxy, such as a tRPC client, answers or throws for every name.
  */
 export function isDecoratorUse(args: readonly unknown[]): boolean {
   if (args.length === 2) return hasOwn(args[1], 'addInitializer') && hasOwn(args[1], 'kind');
@@ -88,7 +88,7 @@ export function labelOf([target, context, descriptor]: readonly unknown[]): stri
   return siteOf(target, context, descriptor)?.label ?? 'a member';
 }
 
-/** Throws if a function that takes no class was used as `@name`, not `@name(…)`. */
+/** Throws if a decorator was written as `@name`, not `@name(…)`. It takes a class among `args` for that mistake. */
 export function refuseBareUse(title: string, args: readonly unknown[]): void {
   const [target] = args;
   const isOnClass =

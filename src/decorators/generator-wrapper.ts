@@ -13,20 +13,20 @@ import { outcomeOf, replace } from '../core/unwind.js';
 import { currentCancellation } from '../scope/cancellation.js';
 import type { CallSite, Layer, Method, StackedLayer } from './layer.js';
 
-/** An async generator passes for one too. Its steps are promises, which `yield*` and `drive` wait for. */
+/** An async generator is given this type too. Its steps are promises, which `yield*` and `drive` wait for. */
 type MethodGenerator = Generator<unknown, unknown, unknown>;
 
-/** @param levels Innermost first. They are held together, so that an abort which reaches the innermost ends them all. */
+/** @param layers Innermost first. They are held together, so that an abort which reaches the innermost ends them all. */
 export function generatorWrapper(
-  levels: readonly StackedLayer[],
+  layers: readonly StackedLayer[],
   site: CallSite,
   fallback: Layer['fallback'],
   isAsync: boolean,
 ): Method {
   /** Returns the method's generator, once the contexts have entered. Each factory gets its own array of arguments. */
   function* start(held: HeldContexts, self: unknown, args: unknown[]): Steps<MethodGenerator> {
-    for (const { factory } of [...levels].reverse()) yield held.enter(factory, site.callOf(self, [...args]));
-    return held.around(() => levels[0].method.apply(self, args)) as MethodGenerator;
+    for (const { factory } of [...layers].reverse()) yield held.enter(factory, site.callOf(self, [...args]));
+    return held.around(() => layers[0].method.apply(self, args)) as MethodGenerator;
   }
 
   function conclude({ outcome }: GeneratorCall, self: unknown, args: unknown[]): unknown {
@@ -94,7 +94,7 @@ class GeneratorCall extends HeldContexts {
       [Symbol.iterator]: self,
       [Symbol.asyncIterator]: self,
     };
-    // Only the wrapper refers to `steps`, so that is collected with it.
+    // Only the wrapper refers to `steps`, so the two are collected together.
     (dropped ??= new FinalizationRegistry((wake) => wake())).register(steps, this.watch(generator), this);
     return steps as unknown as MethodGenerator;
   }

@@ -21,7 +21,7 @@ export interface Layer {
 /** One layer of several that one wrapper runs together. */
 export interface StackedLayer {
   readonly factory: Layer['factory'];
-  /** What it decorates: the wrapper of the levels below, or at the bottom the method itself. */
+  /** What it decorates: the wrapper of the layers below, or at the bottom the method itself. */
   readonly method: Method;
 }
 
@@ -63,9 +63,9 @@ export class CallSite {
   }
 }
 
-/** Returns the same call with an array of arguments of its own. */
+/** Returns the same call with a copy of its array of arguments. */
 export function copyOf({ self, args, name, className }: Call): Call {
-  // Most methods take one or two, and a literal costs a fraction of what `slice` does.
+  // Most methods take one or two arguments, and a literal costs a fraction of what `slice` does.
   const copy = args.length === 1 ? [args[0]] : args.length === 2 ? [args[0], args[1]] : args.slice();
   return { self, args: copy, name, className };
 }
@@ -81,7 +81,7 @@ interface Reflection {
 const NOT_COPIED: readonly PropertyKey[] = ['prototype', 'arguments', 'caller'];
 
 /** Copies the name, length, own properties, kind and reflect-metadata of `method` to `wrapper`. */
-export function standIn(wrapper: Method, method: Method): Method {
+export function copyIdentity(wrapper: Method, method: Method): Method {
   for (const key of Reflect.ownKeys(method)) {
     if (NOT_COPIED.includes(key)) continue;
     Object.defineProperty(wrapper, key, Object.getOwnPropertyDescriptor(method, key) as PropertyDescriptor);

@@ -15,7 +15,7 @@ const NOTE: unique symbol = Symbol.for('context-decorators.note');
 
 type Members = Record<PropertyKey, unknown> & PromiseLike<unknown>;
 
-/** Other symbols are no members: Node keeps a promise's async context under some. */
+/** The only symbols that count as members. Node keeps a promise's async context under others. */
 const SYMBOLS: readonly PropertyKey[] = [Symbol.asyncIterator, Symbol.dispose, Symbol.asyncDispose];
 
 class RefinedError extends TypeError {}
@@ -29,7 +29,7 @@ export class Returned {
   private hasStarted?: boolean;
   private hasToldCaller?: boolean;
 
-  /** @param passesOn False under a lock, where a member would be there only when the lock was free. */
+  /** @param passesOn Whether to pass members on. Under a lock they would be there only if the lock was free. */
   constructor(
     private readonly call: Call,
     private readonly passesOn: boolean,
@@ -60,7 +60,7 @@ export class Returned {
   standIn(result: unknown): unknown {
     if (!isThenable(result)) return result;
     if (this.hasReturned && !this.value) return inGlobalPromise(result);
-    // Make a new one: `result` may be one that a runner shares among calls.
+    // Make a new promise, since a runner may share `result` among calls.
     const promise: Promise<unknown> = new Promise((resolve, reject) => {
       result.then(resolve, (error: unknown) => {
         // The caller has had a `TypeError` already, and so never got to await this.
@@ -83,7 +83,7 @@ export class Returned {
     return Object.setPrototypeOf(promise, members);
   }
 
-  /** Returns a member of `query` that the caller has asked for in vain, if there is one. */
+  /** Returns a member of `query` that the caller has asked for and wasn't given, if there is one. */
   private refinementOf(query: Members): PropertyKey | undefined {
     for (const [key, wasPassedOn] of this.asked ?? [])
       if (!wasPassedOn && query[key] !== undefined) return key;

@@ -47,7 +47,7 @@ export function nameOfKey(key: PropertyKey = ''): string {
   return typeof key === 'symbol' ? `[${key.description ?? ''}]` : String(key);
 }
 
-/** Given a class itself, it returns the static ones. */
+/** Returns the methods of `prototype`. Given a class, it returns the static methods. */
 function methodsOf(prototype: object, inherited?: boolean): Methods {
   const base = Object.getPrototypeOf(prototype) as object | null;
   // Each realm has its own `Object.prototype`, and under Jest Node's classes come from another realm.

@@ -86,7 +86,7 @@ interface WhenMethodReturns<Result, Verdict> {
   (target: object, name: string | symbol, descriptor: { value?: Returns<Result> }): Verdict;
 }
 
-/** Overloads rather than a check, for the same reason. The first pair lets a method that only throws through. */
+/** It uses overloads, since a conditional type would stay unresolved. The first pair lets a method that only throws through. */
 type NoObservable = WhenMethodReturns<never, undefined> &
   WhenMethodReturns<
     { subscribe: Returns<unknown>; pipe: Returns<unknown> },
@@ -115,7 +115,7 @@ type CheckArgs<Method, Needed, Next> = readonly unknown[] extends Needed
     ? Next
     : { error: 'This decorator needs a method with other parameters'; needs: Needed };
 
-/** Overloads, so that a member may have the class's type parameter. The last matches whatever is no `Self`. */
+/** It uses overloads, so that a member may have the class's type parameter. The last matches what isn't a `Self`. */
 interface WhenSelfIs<T, C, D, Self, Verdict> {
   (method: unknown, context: { kind: 'method'; access: { get(object: Self): unknown } }): Verdict;
   (target: Self, name: string | symbol, descriptor: object): Verdict;

@@ -8,8 +8,8 @@ import { wrapMethod } from './wrapper.js';
 
 type AnyGenerator = Generator<unknown, unknown, never> | AsyncGenerator<unknown, unknown, never>;
 
-// A generic function keeps this type unresolved, and a user's declaration file can name none of ours: so it is
-// spelt out here. Only `never` and unchecked types pass for both a promise and a generator.
+// In a generic function this type stays unresolved, and a user's declaration file can't name our helper types. So it
+// is spelt out here. Only `never` and unchecked types pass for both a promise and a generator.
 type Wrapped<M, R, F> = [R] extends [PromiseLike<unknown>]
   ? [R] extends [AnyGenerator]
     ? PlainResult<M, R, F>

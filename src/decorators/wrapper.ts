@@ -24,34 +24,34 @@ import type { Call } from '../core/protocol.js';
 import { asPromise, isThenable, NativePromise, promised, READY } from '../core/thenable.js';
 import { Exits, type Exit } from '../core/unwind.js';
 import { generatorWrapper } from './generator-wrapper.js';
-import { copyOf, standIn, type CallSite, type Layer, type Method, type StackedLayer } from './layer.js';
+import { copyIdentity, copyOf, type CallSite, type Layer, type Method, type StackedLayer } from './layer.js';
 import { inGlobalPromise, Returned } from './returned-promise.js';
 
-/** What each wrapper runs, so that on an async method or a generator the decorator above can run it all together. */
-const stacks = new WeakMap<Method, { readonly levels: readonly StackedLayer[]; readonly site: CallSite }>();
+/** The layers that each wrapper runs. On an async method or a generator, the decorator above runs them with its own. */
+const stacks = new WeakMap<Method, { readonly layers: readonly StackedLayer[]; readonly site: CallSite }>();
 
 export function wrapMethod(method: Method, site: CallSite, layer: Layer): Method {
   const kind = kindOf(method);
-  // A fallback answers only for its own decorator's contexts.
+  // A fallback applies only to what its own decorator's contexts suppress, so its layer joins no others.
   const inner = layer.fallback ? undefined : stacks.get(method);
   // A decorated method that goes to `wrap`, or is reused under another name, has a different `Call`.
-  const below = inner?.site.name === site.name && inner.site.isMethod === site.isMethod ? inner.levels : [];
-  const levels = [...below, { factory: layer.factory, method }];
+  const below = inner?.site.name === site.name && inner.site.isMethod === site.isMethod ? inner.layers : [];
+  const layers = [...below, { factory: layer.factory, method }];
 
   let wrapper: Method;
   if (kind === 'GeneratorFunction' || kind === 'AsyncGeneratorFunction') {
-    wrapper = generatorWrapper(levels, site, layer.fallback, kind !== 'GeneratorFunction');
+    wrapper = generatorWrapper(layers, site, layer.fallback, kind !== 'GeneratorFunction');
   } else if (kind === 'AsyncFunction') {
-    wrapper = below.length > 0 ? stackWrapper(levels, site) : asyncWrapper(method, site, layer);
+    wrapper = below.length > 0 ? stackWrapper(layers, site) : asyncWrapper(method, site, layer);
   } else {
     wrapper = plainWrapper(method, site, layer);
     if (layer.isAsync) wrapper = promising(wrapper);
   }
-  stacks.set(wrapper, { levels: layer.fallback ? [] : levels, site });
-  return standIn(wrapper, method);
+  stacks.set(wrapper, { layers: layer.fallback ? [] : layers, site });
+  return copyIdentity(wrapper, method);
 }
 
-/** Returns what `wrapper` returns as a promise, and what it throws as a rejection. An async function would add ticks. */
+/** Makes every call of `wrapper` return a promise, also one that throws. */
 function promising(wrapper: Method): Method {
   return function (...args) {
     return inGlobalPromise(promised(() => Reflect.apply(wrapper, this, args)));
@@ -60,7 +60,7 @@ function promising(wrapper: Method): Method {
 
 /** The wrapper for one layer on a method that is neither `async` nor a generator. */
 function plainWrapper(method: Method, site: CallSite, { factory, fallback, isAsync }: Layer): Method {
-  /** Runs a call in the engine. `exit` is there if the context has been entered, and returned `value`. */
+  /** Runs a call in the engine. If the context has entered already, `exit` is set and `value` is what `enter` returned. */
   function inEngine(
     context: unknown,
     call: Call,
@@ -83,7 +83,7 @@ function plainWrapper(method: Method, site: CallSite, { factory, fallback, isAsy
   }
 
   // The commonest context, a manager that neither waits nor has `around`, runs right here. Keep this function
-  // short: it is fast because it fits into its callers.
+  // short: it is fast because the optimiser inlines it.
   return function (...args) {
     const call = site.callOf(this, args);
     const context = factory(call) as Manager;
@@ -108,7 +108,7 @@ function plainWrapper(method: Method, site: CallSite, { factory, fallback, isAsy
   };
 }
 
-/** The wrapper for one layer on an async method. Like the plain one, it must stay short enough to fit into its callers. */
+/** The wrapper for one layer on an async method. Like the plain one, it must stay short enough to be inlined. */
 function asyncWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
   return function (...args) {
     let call: Call;
@@ -141,17 +141,17 @@ function asyncWrapper(method: Method, site: CallSite, { factory, fallback }: Lay
 
 /**
  * The wrapper for several layers, innermost first, on an async method. They are nested blocks, but run together they
- * wait for the body only once. Each gets its own array of arguments: the innermost, which comes last, the original.
+ * wait for the body only once. Each factory gets a copy of the arguments, but the innermost gets the original array.
  */
-function stackWrapper(levels: readonly StackedLayer[], site: CallSite): Method {
+function stackWrapper(layers: readonly StackedLayer[], site: CallSite): Method {
   return function (...args) {
     const original = site.callOf(this, args);
     const exits = new Exits();
     let result: unknown;
     try {
-      // Managers enter in this loop. A context that waits, or encloses its body, gets the levels below as that body.
-      for (let index = levels.length - 1; index >= 0; index--) {
-        const { factory, method } = levels[index];
+      // Managers enter in this loop. A context that waits, or encloses its body, gets the layers below as that body.
+      for (let index = layers.length - 1; index >= 0; index--) {
+        const { factory, method } = layers[index];
         const call = index === 0 ? original : copyOf(original);
         const context = factory(call) as Manager;
         const { enter, exit } = (context as Partial<Manager> | undefined) ?? {};

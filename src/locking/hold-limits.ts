@@ -17,7 +17,7 @@ export function startHoldLimits(
 
 function startMaximum(grant: Grant, maxHoldMs: number): void {
   const { caller } = grant;
-  // The maximum passes to a transaction with the key.
+  // A transaction that takes over the key takes over its maximum too.
   const path = [grant];
   let above = transactionAbove(grant);
   for (; above?.owner.unit && !isSuspended(above.owner.unit, caller.scope); above = transactionAbove(above)) {
@@ -63,7 +63,7 @@ class HoldLimits {
     return (!grant.parent && grant.loss) || (this.loss ??= new Cancellation(grant.loss));
   }
 
-  /** Returns true if the minimum goes on, and will hand the turn on itself. */
+  /** Returns true if the minimum hasn't passed. Its timer then hands the turn on. */
   end(): boolean {
     const { grant, minimum } = this;
     const { lock } = grant;

@@ -54,14 +54,15 @@ export class Hold implements WaitingCaller, LockedCall {
   hasEnded = false;
   hasScope = false;
   outer: Hold | undefined;
-  /** Where the call was made. Dropped at the end, or a job that schedules itself would keep every earlier run. */
+  /** Where the call was made. `end` drops it. Otherwise a job that schedules itself would keep every earlier run. */
   scope: Scope;
   /** Aborted when a key is lost. There is none if no key of this call can be lost. */
   cancellation: Cancellation | undefined = undefined;
   refusal: Refusal | undefined = undefined;
   readonly policy: LockPolicy;
-  /** For diagnostics: where the call was made, if it may have events elsewhere; and when it began to wait for a key. */
+  /** The call's async context, if its diagnostic events may arise in another. */
   private origin: Origin | undefined = undefined;
+  /** When it began to wait for its current key. */
   private waitingSince: number | undefined = undefined;
   /** Counts the call, and each body that a runner inside it has started. At 0 the keys are released. */
   private users = 1;
@@ -132,7 +133,7 @@ export class Hold implements WaitingCaller, LockedCall {
       },
       this.origin,
     );
-    // No body has run under a key that this call took itself.
+    // If the error is the loss of a key that this call took itself, no body has run under that key.
     if (grants.some(({ root }) => root.caller === this && lossOf(root)?.error === error))
       noteAbortOutcome(error, true);
     if (error === refusal || error instanceof DeadlockError) pointAtCaller(error);
@@ -259,7 +260,7 @@ export class Hold implements WaitingCaller, LockedCall {
     return this.scope.units.length > 0 && lock.excludes ? grantToTransactions(lock, this, parent) : parent;
   }
 
-  private end(failure: Failure | undefined, hasReturned: boolean): Promise<void> | undefined {
+  private end(failure: Failure | undefined, hasCallReturned: boolean): Promise<void> | undefined {
     const { grants } = this;
     if (!this.hasScope && this.scope.units.length > 0) grants.forEach(keepIfUsedMeanwhile);
     this.hasEnded = true;
@@ -268,7 +269,7 @@ export class Hold implements WaitingCaller, LockedCall {
     this.origin = this.grantsByLock = undefined;
     // Unlink the calls further out that have ended. Otherwise jobs that start each other would form an endless chain.
     if (this.outer) this.outer.outer = running(this.outer.outer);
-    if (this.cancellation) return this.leaveAndConclude(grants, failure, hasReturned);
+    if (this.cancellation) return this.leaveAndConclude(grants, failure, hasCallReturned);
     const observer = this.observer();
     return observer ? this.leaveObserved(grants, observer) : leaveEach(grants);
   }
@@ -286,11 +287,11 @@ export class Hold implements WaitingCaller, LockedCall {
   private async leaveAndConclude(
     grants: Grant[],
     failure: Failure | undefined,
-    hasReturned: boolean,
+    hasCallReturned: boolean,
   ): Promise<void> {
     this.cancellation?.end();
     const problems = await leaveAll(grants);
-    const outcome = hasReturned ? undefined : outcomeOf(failure, grants);
+    const outcome = hasCallReturned ? undefined : outcomeOf(failure, grants);
     if (outcome) throw problems.map(([error]) => error).reduce(chain, outcome.error);
     for (const [error, { lock }] of problems) this.reportRelease(error, lock.subject);
   }

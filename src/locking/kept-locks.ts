@@ -21,12 +21,12 @@ import {
 class KeptLocks implements LockOwner, UnitLocks {
   readonly grants = new Map<Lock, Grant>();
   private hasEnded = false;
-  /** The grants that it keeps only if a body under them uses the transaction. The value: whether other work has. */
+  /** The grants that it keeps only if a body under them uses the transaction. Each maps to whether other work has. */
   readonly unused = new Map<Grant, boolean>();
   /** The grants that it got after its snapshot. */
   private readonly late = new Set<Grant>();
   private readonly stopWatching: (() => void)[] = [];
-  /** Every call in the unit checks this, so to keep that cheap the leases are read again only before the end. */
+  /** Aborts when a kept lock is lost. Every call in the unit checks it, so it polls the leases only at the unit's end. */
   private readonly loss = new Cancellation(undefined, () => {
     if (!this.unit.isOpen) this.grants.forEach(lossOf);
   });
@@ -153,7 +153,7 @@ function encloses({ nested }: Grant, scope: Scope): boolean {
 function mayHaveChangedSince(time: number, grant: Grant): boolean {
   for (let above = grant.parent; above; above = above.parent) {
     if ((above.committedAt ?? time) > time) return true;
-    // It was held before this caller came.
+    // This grant was held before the caller came, so nobody outside it has written since.
     if (above.caller !== grant.caller) return false;
   }
   return true;
@@ -164,8 +164,8 @@ export function keptLocksOf(unit: UnitOfWork): KeptLocks | undefined {
 }
 
 /**
- * Returns the grant of the innermost transaction around `caller`, and first makes one for each that lacks it. The
- * transactions that also surround the call with the grant `enclosing` have the lock through that call.
+ * Returns the grant of the innermost transaction around `caller`, and first makes one for each that lacks it.
+ * `enclosing` is the grant of an outer call. A transaction around that call too has the lock through it, and needs none.
  */
 export function grantToTransactions(
   lock: Lock,

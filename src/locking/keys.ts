@@ -14,7 +14,7 @@ export function keyText(where: string, key: unknown): string {
   throw expected(where, 'a lock key (a string, a finite number or a bigint)', key);
 }
 
-/** Sorted, so that two callers never take the same keys in opposite orders. */
+/** It sorts them, so that two callers never take the same keys in opposite orders. */
 export function keyTexts(where: string, keys: unknown): string[] {
   if (!Array.isArray(keys)) return [keyText(where, keys)];
   return [...new Set(Array.from(keys, (key) => keyText(where, key)))].sort();

@@ -114,15 +114,16 @@ async function campaign(
 ): Promise<unknown> {
   for (let failures = 0; !stop.check();) {
     const lock = newLock();
-    let term = undefined as Grant | undefined;
+    // It is set once this call leads.
+    let grant = undefined as Grant | undefined;
     try {
-      const result = await run(lock, () => ((term = lock.latest?.grants[0]), body(undefined)), call);
+      const result = await run(lock, () => ((grant = lock.latest?.grants[0]), body(undefined)), call);
       if (!stop.check()) return result;
     } catch (error) {
       if (stop.check()) break;
       // Only the provider's failure, or the loss of this key, leads to another campaign.
-      if (term ? !lossOf(term) : !isProvidersFault(error)) throw error;
-      failures = term ? 0 : failures + 1;
+      if (grant ? !lossOf(grant) : !isProvidersFault(error)) throw error;
+      failures = grant ? 0 : failures + 1;
       if (failures === 1) console.error('%s is waiting for its provider:', nameOf(call, '@leader'), error);
       const pauseMs = Math.min(LONGEST_PAUSE_MS, FIRST_PAUSE_MS * 2 ** failures) * (0.5 + Math.random() / 2);
       await waitFor(() => ignore, pauseMs, ignore, stop).catch(ignore);

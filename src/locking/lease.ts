@@ -72,14 +72,14 @@ export class HeldLease {
   private users = 1;
   private afterMs = 0;
 
-  /** @param track Is given the release, and returns a promise that never rejects. */
+  /** @param trackRelease Runs a release, and returns a promise that never rejects. */
   constructor(
     private readonly lease: BaseLease & Lease,
     readonly weight: number,
-    private readonly track: (releasing: () => unknown, reporter: ReleaseReporter) => Promise<void>,
+    private readonly trackRelease: (releasing: () => unknown, reporter: ReleaseReporter) => Promise<void>,
   ) {}
 
-  /** Each root gets an error of its own at a loss, since what may have committed differs among them. */
+  /** At a loss each root gets its own error, since that records whether work under the root may have committed. */
   lend(root: Grant): Loan {
     const { lease } = this;
     root.loss = new Cancellation(undefined, () => lease.loss.check());
@@ -101,7 +101,7 @@ export class HeldLease {
         // Only the server can tell whether the lease has held. The last reader hears that from the release.
         const confirmAndLeave = (): unknown =>
           promised(() => lease.confirm()).finally(() => (stopListening(), this.leave(reporter)));
-        return this.track(confirmAndLeave, reporter);
+        return this.trackRelease(confirmAndLeave, reporter);
       },
     };
   }
@@ -112,6 +112,6 @@ export class HeldLease {
     if (--this.users > 0) return undefined;
     // The time that the release takes is no part of the hold, so from here on nothing compares the clock.
     lease.loss.end();
-    return this.track(() => (afterMs > 0 ? lease.releaseAfter?.(afterMs) : lease.release()), reporter);
+    return this.trackRelease(() => (afterMs > 0 ? lease.releaseAfter?.(afterMs) : lease.release()), reporter);
   }
 }

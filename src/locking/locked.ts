@@ -151,7 +151,7 @@ const NEST_METADATA = ['__injectable__', '__controller__', 'graphql:resolver_typ
 
 const isNestPrototype = /* @__PURE__ */ new WeakMap<object, boolean>();
 
-/** NestJS may make an instance for each request, so there the lock belongs to all of them: to their prototype. */
+/** Returns what a keyless lock is on. NestJS may make an instance for each request, so there it is their prototype. */
 function subjectOf(where: string, self: unknown): object {
   if (!isObject(self)) {
     throw expected(where, 'to be called on an instance', self, 'Bind the method, or give the lock a key.');

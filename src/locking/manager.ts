@@ -11,10 +11,10 @@ import type { LockProvider } from './provider.js';
 
 /** The context manager behind every kind of lock. Only that of a standalone lock serves several blocks at a time. */
 export class LockManager implements AsyncContextManager<void>, LockRequest {
-  /** The use that has yet to exit, or one that was refused. */
+  /** The hold of the latest `enter`, until an `exit`. A hold that was refused stays here. */
   latest: Hold | undefined = undefined;
   isUnscoped = false;
-  /** The uses that have entered. They are kept here, so that a stray `exit` can't free another manager's permit. */
+  /** The holds that have entered. They are kept here, so that a stray `exit` can't free another manager's permit. */
   private hold: Hold | undefined = undefined;
   private otherHolds: Hold[] | undefined = undefined;
 

@@ -45,7 +45,7 @@ export interface LockPolicy {
   /** What a provider is asked for, unless that is the whole key. */
   readonly share: Share | undefined;
   readonly isReentrant: boolean;
-  /** How a transaction around the call keeps the lock. */
+  /** When a transaction around the call keeps the lock: always, or only if the body uses the transaction. */
   readonly keeping: 'once held' | 'if used';
   /** It is a `Mutex`, `Semaphore` or `ReadWriteLock`. Those have no key, and diagnostics don't list them. */
   readonly isStandalone: boolean;
@@ -54,7 +54,7 @@ export interface LockPolicy {
   lockOn(key: Subject, caller: Caller): Lock;
 }
 
-/** A locked call. It owns one grant for each of its keys, and causes those of its transactions. */
+/** A locked call. It owns one grant for each of its keys, and also asks for the grants of its transactions. */
 export interface Caller extends LockOwner {
   /** `Class.method`. */
   readonly name: string;
@@ -63,7 +63,7 @@ export interface Caller extends LockOwner {
   readonly provider: LockProvider | undefined;
   /** Whether the work in `scope` counts as part of its body. */
   encloses(scope: Scope): boolean;
-  /** Tells diagnostics that it has got the root `grant`. Returns where the root's later events belong. */
+  /** Tells diagnostics that it has got the root `grant`. Returns the async context for the root's later events. */
   reportAcquired(grant: Grant, since: number): Origin | undefined;
   /** Reports the error of a release that is no part of any call's outcome. */
   reportRelease(error: unknown, key: Subject): void;
@@ -86,13 +86,13 @@ export interface Waiter extends Place<Waiter> {
 
 /** The half of a lock that deals with its provider. */
 export interface Remote {
-  /** A lease has arrived, and may go to a root of this weight. */
+  /** Whether a lease has arrived that may go to a root of this weight. */
   offers(weight: number): boolean;
   /** Lends the lease on offer to `root`, and sets its `loss`. */
   lend(root: Grant): Loan;
   /** Asks for a lease if the first waiter lacks only that. */
   proceed(): void;
-  /** A release, or a request that may still bring a lease, is unfinished work even if no call is left. */
+  /** Whether a release, or a request that may still bring a lease, is in flight. That can outlast every call. */
   readonly isUnanswered: boolean;
   enqueue(waiter: Waiter, join: () => void): void;
   /** The waiter has been served, or is about to leave. */
@@ -110,7 +110,7 @@ export class Lock extends Queue<Waiter> implements Resource {
   /** The newest of the grants that have their turn. They are linked by `older`. */
   newest: Grant | undefined = undefined;
   remote: Remote | undefined = undefined;
-  /** Its own waiters, and those of the locks that are nested in it. */
+  /** Counts its own waiters, and those of the locks that are nested in it. */
   allWaiting = 0;
   /** The timers of `minHoldMs`. They keep the process alive only while someone waits. */
   timers: Set<Timer> | undefined = undefined;
@@ -120,7 +120,7 @@ export class Lock extends Queue<Waiter> implements Resource {
   constructor(
     readonly subject: Subject,
     permits: number,
-    /** Where a lock on a key is found while it is in use. */
+    /** The table that lists it while it is in use. A standalone lock has none. */
     readonly table?: { delete(subject: Subject): unknown },
   ) {
     super(permits);
@@ -139,7 +139,7 @@ export class Lock extends Queue<Waiter> implements Resource {
     return this.permits === 1 || this.permits === ALL;
   }
 
-  /** The grants that have their turn here or further in, but for `except` and those in it. */
+  /** Yields the grants that have their turn here or in a nested lock. It skips `except` and those nested in that. */
   *grants(except?: Grant): Generator<Grant> {
     const locks: Lock[] = [this];
     for (const lock of locks) {
@@ -197,7 +197,7 @@ export class Grant {
   loss: Cancellation | undefined = undefined;
   /** Only a root has these, from when it is held. The root of a standalone lock has none. */
   details: RootDetails | undefined = undefined;
-  /** The clocks of `minHoldMs` and `maxHoldMs`. It is told when the turn ends, and returns whether that must wait. */
+  /** The clocks of `minHoldMs` and `maxHoldMs`. When the turn is over, `end` returns whether the minimum prolongs it. */
   limits: { end(): boolean } | undefined = undefined;
   /** When a transaction last let go of its nested lock. */
   committedAt: number | undefined = undefined;
@@ -231,7 +231,7 @@ export interface RootDetails {
 /** A root's use of a lease. Its promises never reject. */
 export interface Loan {
   readonly token: bigint | undefined;
-  /** A lease that the server doesn't vouch for is lost. */
+  /** Asks the server whether the lease still holds. Unless it says so, the lease is lost. */
   confirm(): Promise<unknown>;
   /** Has the server keep the key for `ms` after the end of the loan. Returns false if this process must do that. */
   extendBy(ms: number): boolean;
@@ -246,16 +246,16 @@ export function take(grant: Grant): Grant | undefined {
     const { queue } = each;
     const lacking = lackOf(each, weight);
     if (lacking <= 0) continue;
-    // A reader that goes on to write passes the waiters, since they all wait for it.
+    // A reader that goes on to write has a weight already. It passes the waiters, since they all wait for it.
     if (queue.remote || lacking > queue.available || (queue.waiting > 0 && each.weight === 0)) return each;
     queue.available -= lacking;
     giveTurn(each, lacking);
   }
-  if (grant.state === 'waiting') hold(grant, grant.caller);
+  if (grant.state === 'waiting') markHeld(grant, grant.caller);
   return undefined;
 }
 
-/** A transaction's reader may go on to write, but a call's may not, and no server can turn one lease into the other. */
+/** A transaction that reads may go on to write, unless it has a lease, which no server can upgrade. A call may not. */
 function refuseWriteWhileReading({ parent, lock, caller }: Grant): void {
   for (let each = parent; each && each.state !== 'evicted'; each = each.owner.unit && each.parent) {
     const mayGrow = each.state === 'waiting' || (each.owner.unit && !each.queue.remote);
@@ -285,9 +285,9 @@ export function giveTurn(grant: Grant, weight: number): void {
   grant.weight += weight;
 }
 
-function hold(grant: Grant, caller: Caller): void {
+function markHeld(grant: Grant, caller: Caller): void {
   const { parent, lock, queue } = grant;
-  if (parent?.state === 'waiting') hold(parent, caller);
+  if (parent?.state === 'waiting') markHeld(parent, caller);
   grant.state = 'held';
   grant.caller = caller;
   if (parent) grant.loss = parent.loss;
@@ -311,7 +311,7 @@ export function leave(grant: Grant, reporter: ReleaseReporter = grant.caller): P
 export function evict(grant: Grant, when: string): void {
   grant.state = 'evicted';
   const error = lose(grant, when);
-  // A waiter that has outlived the owner hears of no abort, and the call in front of it may be the stuck one.
+  // Fail the nested waiters too. One that has outlived the owner gets no abort, and may be behind the stuck call.
   for (const { nested } of [grant, ...(grant.nested?.grants() ?? [])]) {
     while (nested?.first) nested.first.fail(error);
   }
@@ -370,7 +370,7 @@ export function lossOf({ loss, root }: Grant): Failure | undefined {
   return loss?.check() ?? root.loss?.check();
 }
 
-/** The locks that must stay taken for as long as `grants` are in use. */
+/** Yields the locks that must stay taken for as long as `grants` are in use. */
 export function* locksBehind(grants: Iterable<Grant>): Generator<Lock> {
   for (const grant of grants) {
     for (let each: Grant | undefined = grant; each?.weight; each = each.parent) yield each.queue;

@@ -120,8 +120,8 @@ export function keySpaceOf(provider: LockProvider & { [KEY_SPACE]?(): KeySpace }
 }
 
 /**
- * Whether `provider` has `method`, and no subclass has overridden `basis` without it. One that does, say to add a
- * prefix, would use another key in `method`, and two processes would hold the lock.
+ * Whether `provider` has `method`, and no subclass has overridden `basis` without it. If one has, say to add a
+ * prefix, `method` would use another key than `basis`, and two processes would hold the lock.
  */
 function hasMatching(provider: object, method: PropertyKey, basis: string): boolean {
   for (

@@ -21,12 +21,12 @@ import {
 } from './primitive.js';
 import { askProvider, canWait, type AcquireOptions, type LockProvider } from './provider.js';
 
-/** A wait that ends with the provider silent for this long, or for half the wait, blames the provider. */
+/** A timeout is blamed on the provider if that has been silent for this long, or for half of the wait. */
 const SILENCE_MS = 1000;
 
 /**
- * Pollers only get a key that they find free. So where the provider has no queue, a process that has had the key
- * for a slice of time leaves it free for longer than a poll takes to come.
+ * A process that polls gets only a key that it finds free. So where the provider has no queue, a process that has had
+ * the key for `SLICE_MS` leaves it free for `GAP_MS`, which is longer than the first pauses between polls.
  */
 const [SLICE_MS, GAP_MS] = [250, 20];
 
@@ -75,7 +75,7 @@ export class RemoteHalf implements Remote {
     return offer.lend(root);
   }
 
-  /** A key isn't busy just because the caller in front is stuck on a provider that is down. */
+  /** Refuses a non-blocking waiter only if the key is known to be busy. Those in front may just be waiting for an answer. */
   enqueue(waiter: Waiter, join: () => void): void {
     const { lock, nonBlocking } = this;
     const { queue, parent } = waiter.grant;
@@ -187,7 +187,10 @@ export class RemoteHalf implements Remote {
     } else this.abandoned--;
 
     if (lease)
-      this.accept(new HeldLease(lease, step.weight, (release, to) => this.track(release, to)), waiter.caller);
+      this.accept(
+        new HeldLease(lease, step.weight, (release, to) => this.trackRelease(release, to)),
+        waiter.caller,
+      );
     else if (!isCurrent) this.refuseNonBlocking();
     else if (!failure && step.isBusy) this.backOff(waiter);
     else if (!failure) this.waitInTurn(step.weight);
@@ -211,7 +214,7 @@ export class RemoteHalf implements Remote {
     void lease.leave(reporter);
   }
 
-  private async track(release: () => unknown, reporter: ReleaseReporter): Promise<void> {
+  private async trackRelease(release: () => unknown, reporter: ReleaseReporter): Promise<void> {
     const { lock } = this;
     this.releasing++;
     lock.addUser();

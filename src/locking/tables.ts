@@ -11,7 +11,7 @@ type Table = Map<Subject, Lock>;
 
 declare module '../scope/shared.js' {
   interface SharedState {
-    /** The locks of this process under 0, and its limits under their permits. */
+    /** One table for the locks of this process, under 0, and one for the limits with each number of permits. */
     lockTables?: Map<number, Table>;
     /** The locks with a provider: by its client, and then by their permits, its prefix and the key. */
     remoteTables?: Map<object, Table>;

@@ -25,9 +25,9 @@ export interface WaitingCaller extends Caller {
 export class Wait implements Waiter {
   previous: Place<Waiter> | undefined = undefined;
   next: Place<Waiter> | undefined = undefined;
-  /** A caller that waits for no holder still needs time for a provider to answer. */
+  /** A `timeoutMs` of 0 doesn't count here: such a caller waits for no holder, but a provider needs time to answer. */
   readonly limitMs: number;
-  /** The weight that it was last asked for, which is what the queue has taken when it serves it. */
+  /** What `weight` last returned, and so how many permits the queue has taken when it calls `serve`. */
   private asked = 0;
   private resolve: ((value?: Promise<never>) => void) | undefined = undefined;
   private reject: ((error: unknown) => void) | undefined = undefined;
@@ -110,7 +110,7 @@ export class Wait implements Waiter {
     const timedOut = (): Error =>
       this.grant.lock.remote?.blame(this) ?? (caller.refusal = timeoutError(this.wanted(), limitMs));
     const waiting = waitFor<void>(begin, limitMs, timedOut, cancellation);
-    // A deadline that has passed only now rejects without a wait.
+    // If a deadline has just passed, `waitFor` rejected without calling `begin`.
     if (!this.reject) this.withdraw();
     return waiting.catch((error: unknown) => caller.giveUp(error));
   }
@@ -160,7 +160,7 @@ export class Wait implements Waiter {
   }
 }
 
-/** What a reader waits for when it goes on to write. */
+/** Returns what a reader waits for when it goes on to write. */
 function otherReaders(grant: Grant): Resource {
   const { queue } = grant;
   return { title: queue.title, key: queue.key, partOf: queue, holders: () => queue.holders(grant) };

@@ -1,5 +1,5 @@
 /**
- * What keeps a call whole while another library's callback decides when its body runs.
+ * Keeps a body in its own call's scope, locks and transaction while another library's callback decides when it runs.
  *
  * A *run* is one start of the body. The library may start it from any other call's async context, start it again, or
  * settle while it is still running. A run that is still going when the callback fails is *abandoned*. A run's
@@ -27,7 +27,7 @@ export class CallbackPass {
   private readonly callerLocks = locksIn(this.callerScope).filter(
     (lock) => lock.isReentrant && !lock.hasEnded,
   );
-  /** Tells which scopes are this callback's doing. It contains those in which the callback has opened no context. */
+  /** Every scope inside this pass carries this mark. The set has those in which the callback has opened no context. */
   private readonly mark = new WeakSet<Scope>();
   private readonly callbackScope = withMark(this.mark, this.callerScope);
   /** The runs of the runners above this one in the same call. */
@@ -60,7 +60,7 @@ export class CallbackPass {
     });
   }
 
-  /** A scope with this pass's mark is the callback's own doing. Any other is that of whoever woke the queue. */
+  /** Runs `step` in the current scope if that has this pass's mark. Any other scope is that of whoever woke the queue. */
   private inOwnScope(step: (scope: Scope) => unknown): unknown {
     const scope = currentScope();
     const { callbackMark } = scope;
@@ -174,7 +174,7 @@ export class CallbackPass {
     return this.reject(new ContextError(`${nameOf(this.call, 'fromCallback')}: ${reason}`));
   }
 
-  /** It rejects and doesn't throw, since a call that is under a lock or in a transaction, or has waited, is async. */
+  /** A refusal is a rejection, since only an async call meets one: under a lock, in a transaction or after a wait. */
   private reject(error: Error): Promise<never> {
     const refusal = NativePromise.reject(this.failure ? this.failure.error : error);
     if (this.failure) refusal.catch(ignore);
@@ -222,7 +222,7 @@ export function detachedScope({ callbackMark }: Scope): Scope {
   return callbackMark ? withMark(callbackMark, EMPTY_SCOPE) : EMPTY_SCOPE;
 }
 
-/** This isn't `currentSignal()`: after a deadline the caller still waits, and the body may clean up. */
+/** Abandonment is apart from `currentSignal()`, since after a deadline the caller still waits and the body may write. */
 export function abandonmentIn({ abandonment }: Scope): Cancellation | undefined {
   return abandonment?.inForce();
 }

@@ -122,13 +122,17 @@ function bind(variable: ContextVar<unknown>, context: unknown): unknown {
   return {
     [RUN](body, call, onSuppress) {
       passList(this, context);
-      return context[RUN]((value) => run(holding(variable, value), () => body(value)), call, onSuppress);
+      return context[RUN](
+        (value) => run(withRunnersValue(variable, value), () => body(value)),
+        call,
+        onSuppress,
+      );
     },
   } satisfies Runner;
 }
 
 /** Sets the variable to a runner's value. `enter` doesn't return that, or the engine would await a thenable. */
-function holding(variable: ContextVar<unknown>, value: unknown): ContextManager {
+function withRunnersValue(variable: ContextVar<unknown>, value: unknown): ContextManager {
   const cell: Cell = { value };
   return {
     enter: ignore,

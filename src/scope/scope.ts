@@ -15,13 +15,13 @@ export interface Scope {
   readonly cancellation: Cancellation | undefined;
   /** Aborted when a runner fails and leaves this work running. */
   readonly abandonment: Cancellation | undefined;
-  /** Tells which pass through a `fromCallback` callback opened this scope. */
+  /** Identifies the call of a `fromCallback` callback that this scope was opened in. */
   readonly callbackMark: WeakSet<Scope> | undefined;
   /** The innermost locked call. It may have ended. */
   readonly lockedCall: LockedCall | undefined;
   /** The enclosing transactions, outermost first. Some may have ended. */
   readonly units: readonly UnitOfWork[];
-  /** Those of `units` that the work has stepped out of. */
+  /** Those of `units` that this work is no part of, as under `'suspend'`. */
   readonly suspendedUnits: readonly UnitOfWork[];
   /** The enclosing savepoints, innermost first. Some may have closed. */
   readonly savepoints: SavepointList | undefined;
@@ -73,7 +73,7 @@ export function valueIn(list: ScopeEntry | undefined, key: unknown): unknown {
   return list?.value;
 }
 
-/** The entry that `key` had is dropped, or a job that schedules itself would grow its scope for ever. */
+/** It drops the entry that `key` had. Otherwise a job that schedules itself would grow its scope for ever. */
 export function listWith(list: ScopeEntry | undefined, key: unknown, value: unknown): ScopeEntry {
   return { key, value, rest: without(list, key) };
 }
@@ -101,7 +101,7 @@ export type Holder = LockedCall | UnitOfWork | SavepointList['savepoint'];
 export interface LockHolder {
   /** Returns the resources that stay taken for as long as this holder runs. */
   resources(): Iterable<Resource>;
-  /** Confirms its leases, and keeps `maxHoldMs` off them until `unit` ends. It aborts `unit` if one is lost. */
+  /** Confirms its leases, and defers their `maxHoldMs` until `unit` ends. It aborts `unit` if one is lost. */
   guardCommit(unit: UnitOfWork): Promise<unknown> | undefined;
 }
 
@@ -110,7 +110,7 @@ export interface LockedCall extends LockHolder {
   /** The call, or in `within` the list that has the lock. */
   readonly callOrList: object | undefined;
   readonly isReentrant: boolean;
-  /** Its body runs in a scope that leads to it, so a wait there counts as its own. */
+  /** Its body's scope refers to it, also after an await, so a wait in the body counts as its own. */
   readonly hasScope: boolean;
   /** Where the call was made. */
   readonly scope: Scope;
@@ -142,7 +142,7 @@ export interface UnitOfWork {
   readonly since: number;
   /** The first lock inside it sets this. */
   locks?: UnitLocks;
-  /** Aborting it dooms the unit. */
+  /** Once this is aborted, the unit can only roll back. */
   readonly cancellation: Cancellation;
   /** `release` runs once the server has ended the transaction, before the hooks. It rejects only if `hasFailed`. */
   onEnd(release: (hasFailed: boolean) => Promise<void>): void;
@@ -153,7 +153,7 @@ interface SavepointList {
   readonly outer: SavepointList | undefined;
 }
 
-/** One start of a runner's body. `callback-runs.ts` defines the terms. At its end it drops its first three fields. */
+/** One start of a runner's body. `callback-runs.ts` defines the terms. At its end it drops its call, scope and outer runs. */
 export interface Run {
   /** The call, or in `within` the list that has the runner. */
   readonly callOrList: object | undefined;

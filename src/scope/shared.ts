@@ -14,9 +14,9 @@ const STATE: unique symbol = /* @__PURE__ */ Symbol.for(`context-decorators@${VE
 export interface SharedState {
   /** It is made only once a feature needs it, so that other code pays nothing for it. */
   storage: Storage | undefined;
-  /** Attempts until their last hook has run, and calls that pause before a retry. */
+  /** Each attempt at a transaction, until its last hook has run, and each call that pauses before a retry. */
   readonly transactions: Set<CallState>;
-  /** The running calls that may retry. They count for `drain` also in the moment between an attempt and a pause. */
+  /** How many running calls may retry. `drain` waits for them, also between an attempt and its pause. */
   retrying: number;
   /** There is one only while someone listens. */
   observer: Observer | undefined;
@@ -43,7 +43,7 @@ export interface Origin {
 
 export interface Observer {
   captureOrigin(): Origin;
-  /** Runs no listener before it returns, so it is safe in the middle of a change. @param origin By default, here. */
+  /** Runs no listener before it returns, so it is safe in the middle of a change. `origin` defaults to the caller's. */
   emit(event: DiagnosticEvent, origin?: Origin): void;
   /** Runs `change`, and then delivers its events at once. That saves capturing their origin. */
   flushAfter<R>(change: () => R): R;
@@ -74,8 +74,8 @@ function createState(): SharedState {
 
 /**
  * Two versions can't see each other's locks and transactions, so only the first to use any may do so. Every version
- * reads one of these globals before it takes a key or begins a transaction. This one refuses if it finds them
- * taken, and otherwise fills them with an object that refuses the reader.
+ * reads one of three globals before it takes a key or begins a transaction. This version throws if it finds them
+ * set. Otherwise it sets them to an object that throws when another version reads it.
  */
 export function refuseOtherVersions(where: string): void {
   if (!sharedState().hasReservedProcess) reserveProcess(where);

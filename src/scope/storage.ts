@@ -50,7 +50,7 @@ export function currentScope(): Scope {
   return peekSharedState()?.storage?.getStore() ?? syncScope ?? EMPTY_SCOPE;
 }
 
-/** Leaving every context starts no storage in a program that has used none. */
+/** It starts the storage if there is none, unless `scope` is the empty one. */
 export function runInScope<R>(scope: Scope, body: () => R): R {
   if (scope === EMPTY_SCOPE) return runInScopeIfStarted(scope, body);
   return (sharedState().storage ??= createStorage()).run(scope, body);

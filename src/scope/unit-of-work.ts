@@ -6,7 +6,7 @@ import { withTimeLimit } from './wait.js';
 /** On a `LockLostError`: whether all work that the loss reached has rolled back, or never ran. */
 export const ROLLED_BACK: unique symbol = /* @__PURE__ */ Symbol.for('context-decorators.rolled-back');
 
-/** Records how work ended that `reason` had aborted. Work that may have committed outweighs all other. */
+/** Records on a `LockLostError` whether some work that it aborted has rolled back. Once false, that stays false. */
 export function noteAbortOutcome(reason: unknown, hasRolledBack: boolean): void {
   if (!isObject(reason) || reason.code !== 'ERR_LOCK_LOST' || reason[ROLLED_BACK] === false) return;
   Reflect.defineProperty(reason, ROLLED_BACK, { value: hasRolledBack, configurable: true });

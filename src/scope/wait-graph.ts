@@ -24,7 +24,7 @@ export class DeadlockError extends Error {
 
 declare module './shared.js' {
   interface SharedState {
-    /** For a holder, the resources that it waits for; for a resource, the holders that do. Each with a count. */
+    /** Maps a holder to the resources that it waits for, and a resource to the holders that wait for it, with counts. */
     waits?: WeakMap<object, Map<object, number>>;
   }
 }
@@ -101,7 +101,7 @@ function isOutsideTransactions(holder: Partial<LockedCall>): boolean {
   return holder.scope?.units.length === 0;
 }
 
-/** A call whose body hasn't begun waits for its own keys. */
+/** Whether `holder` is sure to await its waits. One with no scope yet can be waiting only for its own keys. */
 function isCertain(holder: Partial<LockedCall>): boolean {
   return !isOutsideTransactions(holder) || holder.isReentrant === true || !holder.hasScope;
 }
@@ -145,7 +145,7 @@ function pathTo(
   return undefined;
 }
 
-/** Visits all that waits for `holders`, and ends only if `start` is certainly not among it. */
+/** Yields once for each node that waits for `holders`, at any distance. It ends only if `start` can't be one of them. */
 function* searchBackwards(holders: Holder[], start: Resource): Generator<void> {
   const reached = new Set<object>(holders);
   // A savepoint doesn't tell what it holds, so a search that starts or arrives at one rules nothing out.

@@ -19,7 +19,7 @@ export function stopTimer(timer: ReturnType<typeof setTimeout> | undefined): voi
 /** Begins a wait, and returns the function that withdraws from it. It must not settle before it returns. */
 export type StartWait<T> = (resolve: (value: T) => void, reject: (error: unknown) => void) => () => void;
 
-/** A wait that ends after `ms`, with `timedOut()`, or at an abort, with its reason. It leaves nothing behind. */
+/** Runs a wait. It rejects with `timedOut()` after `ms`, or with an abort's reason, and leaves no timer or listener. */
 export function waitFor<T>(
   start: StartWait<T>,
   ms: number,
@@ -28,7 +28,7 @@ export function waitFor<T>(
 ): Promise<T> {
   if (ms === Infinity && !cancellation) return new NativePromise(start);
   return new NativePromise((resolve, reject) => {
-    // A block of its own, since a wait that outlives `cancellation` must still hear of those further out.
+    // The wait has its own cancellation. If it outlives the given one, an abort further out must still end it.
     const own = cancellation && new Cancellation(cancellation);
     let timer: ReturnType<typeof setTimeout> | undefined;
     let stopListening: (() => void) | undefined;

@@ -67,7 +67,7 @@ export function settingsOf(options: TimingOptions, call: Call | undefined): Requ
   return { label, slowerThanMs, report };
 }
 
-/** One measurement, which starts when it is made. It is all the manager that `@timed` needs. */
+/** One measurement, which starts when it is made. `@timed` uses it directly as its manager. */
 export class Measurement implements ContextManager<void> {
   /** The global is a slow getter, so read it once. It can't be a constant, since fake timers replace it. */
   private readonly clock: { now(): number } = performance;

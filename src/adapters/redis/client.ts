@@ -50,7 +50,7 @@ interface RedisConnection {
   disconnect(): unknown;
 }
 
-/** One for each client, so that any number of providers add one listener to it. */
+/** Each client has one adapter, so that any number of providers add one listener to it. */
 const adapted = new WeakMap<RedisClient, AdaptedClient>();
 
 export function adapt(where: string, client: RedisClient): AdaptedClient {

@@ -3,7 +3,6 @@ import { BaseLease } from '../../locking/provider.js';
 import { EMPTY_SCOPE } from '../../scope/scope.js';
 import { runInScope } from '../../scope/storage.js';
 import { stopTimer } from '../../scope/wait.js';
-import { answerWithin } from '../databases/lock-servers.js';
 import type { KeyRequest } from './request.js';
 import { EXPIRE, FREE, RENEW } from './scripts.js';
 
@@ -47,7 +46,7 @@ export class RedisLease extends BaseLease {
 
   /** It renews too, so that the COMMIT that follows has a whole TTL. */
   async confirm(): Promise<void> {
-    if (!this.loss.check()) await answerWithin(this.request.settings.commandMs, 'Redis', this.renew());
+    if (!this.loss.check()) await this.request.inTime(this.renew());
     const loss = this.loss.check();
     if (loss) throw loss.error;
   }
@@ -67,7 +66,7 @@ export class RedisLease extends BaseLease {
   async releaseAfter(ms: number): Promise<void> {
     this.stopRenewing();
     const expiring = this.request.send(EXPIRE, Math.max(1, Math.ceil(ms)), 'wake');
-    const wasHeld = Number(await answerWithin(this.request.settings.commandMs, 'Redis', expiring)) === 1;
+    const wasHeld = Number(await this.request.inTime(expiring)) === 1;
     if (!wasHeld) this.end('Redis no longer had it at the release.');
   }
 
@@ -87,7 +86,7 @@ export class RedisLease extends BaseLease {
     this.timer = setTimeout(onDue, Math.max(1, Math.ceil(dueAt - performance.now())));
   }
 
-  /** It needs no time limit: however late a confirmation comes, it is true of the time when it was sent. */
+  /** It needs no time limit: however late a confirmation comes, it counts only from when the renewal was sent. */
   private async renew(): Promise<void> {
     const { request } = this;
     const sentAt = performance.now();

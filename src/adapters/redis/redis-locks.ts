@@ -13,7 +13,7 @@ import {
   type Share,
 } from '../../locking/provider.js';
 import { noteClient } from '../../scope/clients.js';
-import { answerWithin, describeProcess, processName } from '../databases/lock-servers.js';
+import { describeProcess, processName } from '../databases/lock-servers.js';
 import { adapt, type RedisClient } from './client.js';
 import { RedisLease } from './lease.js';
 import { KeyRequest, type RedisSettings } from './request.js';
@@ -25,8 +25,8 @@ import { RedisWaiter } from './waiter.js';
 const LIMIT_SUFFIX = '\0limit';
 
 /**
- * Locks, read locks and limits across processes, on your own ioredis or node-redis client. Processes get a key in the order in which they
- * asked for it. A lease is renewed while its body runs, and has a token that rises with Redis's clock.
+ * Locks, read locks and limits across processes, on your own ioredis or node-redis client. Processes get a key in the
+ * order in which they asked for it. A lease is renewed while its body runs, and has a token that rises with Redis's clock.
  *
  * @example
  * import { Redis } from 'ioredis';
@@ -80,9 +80,9 @@ export class RedisLocks implements LockProvider {
     const lease = this.wasShareFree && (await this.takeIfFree(request));
     if (lease) return lease;
     const sentAt = performance.now();
-    const standing = await request.check(0, 0);
-    const wasFree = (this.wasShareFree = standing.state === 'free');
-    return 'time' in standing ? new RedisLease(request, { time: standing.time, sentAt, wasFree }) : undefined;
+    const reply = await request.check(0, 0);
+    const wasFree = (this.wasShareFree = reply.state === 'free');
+    return 'time' in reply ? new RedisLease(request, { time: reply.time, sentAt, wasFree }) : undefined;
   }
 
   acquire(key: string, { signal }: AcquireOptions): Promise<Lease> {
@@ -95,8 +95,8 @@ export class RedisLocks implements LockProvider {
 
   /** Returns a holder of the key as `web-1, process 42`. */
   async holderOf(key: string, share?: Share): Promise<string | undefined> {
-    const reading = this.requestFor(key, share).send(READ_HOLDER);
-    const line = String(await answerWithin(this.settings.commandMs, 'Redis', reading));
+    const request = this.requestFor(key, share);
+    const line = String(await request.inTime(request.send(READ_HOLDER)));
     return describeProcess(/^[\da-f-]{36} ([\w.-]*:\d+)$/.exec(line)?.[1]);
   }
 

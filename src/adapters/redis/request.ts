@@ -18,15 +18,14 @@ export interface RedisSettings {
   readonly checkMs: number;
 }
 
-/** The reply to a check. */
-type Standing =
+type CheckReply =
   /**
    * The request has the key: that was free, or it was the request's turn, or it had been handed over before the check.
    * `time` is Redis's: seconds and microseconds.
    */
   | { readonly state: 'free' | 'taken' | 'claimed'; readonly time: readonly unknown[] }
   | { readonly state: 'queued'; readonly expiresInMs: number; readonly place: number }
-  /** The holder has no queue. */
+  /** The key's holder doesn't allow a queue. */
   | { readonly state: 'busy' };
 
 const FIRST_RETRY_MS = 50;
@@ -35,6 +34,7 @@ const FIRST_RETRY_MS = 50;
 export class KeyRequest {
   /** A UUID of version 8. The fourth group of a share's id starts with `c`, which no random UUID's does. */
   readonly id: string;
+  /** Its line in the lock's value while it is the holder. */
   private readonly line: string;
 
   constructor(
@@ -52,16 +52,21 @@ export class KeyRequest {
     return this.settings.client.run(script, this.key, [this.line, ...args.map(String)]);
   }
 
-  /** Waits for a command's reply. If there is none, this request releases whatever it may have in Redis. */
+  /** Waits for a command's reply, for at most `commandMs`. */
+  inTime(command: Promise<unknown>): Promise<unknown> {
+    return answerWithin(this.settings.commandMs, 'Redis', command);
+  }
+
+  /** Like `inTime`, but after a failure this request releases whatever it may have in Redis. */
   replyTo(command: Promise<unknown>): Promise<unknown> {
-    return answerWithin(this.settings.commandMs, 'Redis', command).catch((error: unknown) => {
+    return this.inTime(command).catch((error: unknown) => {
       this.abandon(command);
       throw error;
     });
   }
 
   /** Takes the key if it is this request's turn. Otherwise it keeps a place in the queue for `staleMs`. */
-  async check(sentAt: number, staleMs: number, channel = NO_CHANNEL): Promise<Standing> {
+  async check(sentAt: number, staleMs: number, channel = NO_CHANNEL): Promise<CheckReply> {
     const { client, ttlMs } = this.settings;
     const { share } = this;
     const permits = share ? [share.mode === 'limit' ? share.permits : Number.MAX_SAFE_INTEGER] : [];
@@ -78,8 +83,9 @@ export class KeyRequest {
   }
 
   /**
-   * Leaves in the background. The `unanswered` command may have run or may still be queued, and this follows it on
-   * the same connection. A client that is offline may refuse to send it, and yet send that command again later.
+   * Leaves in the background. The `unanswered` command may have run or may still be queued, and `LEAVE` follows it on
+   * the same connection. An offline client may refuse `LEAVE` and yet send that command later, so `LEAVE` is retried for
+   * about `ttlMs`, after which the key has expired anyway.
    */
   abandon(unanswered?: Promise<unknown>): void {
     const retry = async (): Promise<void> => {

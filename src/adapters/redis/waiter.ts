@@ -13,7 +13,7 @@ const KEYS_POLLED_AT_FULL_RATE = 3;
 
 /** One wait for one key: it joins the key's queue, and sleeps until it is woken or its next check is due. */
 export class RedisWaiter {
-  /** From the latest message that handed the key to this waiter. */
+  /** The grant in the latest message that handed the key to this waiter. */
   private grant: RedisGrant | undefined;
   private expectsMessage = false;
   private isWoken = false;
@@ -53,22 +53,22 @@ export class RedisWaiter {
     const channel = subscriber.channel(request.key);
     const sentAt = Math.floor(performance.now());
     this.isWoken = false;
-    const standing = await request.check(sentAt, Math.ceil(CHECKS_UNTIL_STALE * checkMs), channel);
+    const reply = await request.check(sentAt, Math.ceil(CHECKS_UNTIL_STALE * checkMs), channel);
 
     // The key was handed over and no message came, so the connection may be dead without knowing it.
-    if (standing.state === 'claimed' && this.expectsMessage) subscriber.disconnect();
-    if ('time' in standing) return { time: standing.time, sentAt };
+    if (reply.state === 'claimed' && this.expectsMessage) subscriber.disconnect();
+    if ('time' in reply) return { time: reply.time, sentAt };
 
-    if (standing.state === 'queued' && channel) {
+    if (reply.state === 'queued' && channel) {
       // If the key expires, its queue goes with it. Waiters then come back one after the other, in their order.
-      const { expiresInMs, place } = standing;
+      const { expiresInMs, place } = reply;
       this.polling.delete(this);
       await this.sleep(Math.min(checkMs, expiresInMs + 1 + (place - 1) * POLL_MS), true);
     } else {
       const slowdown = Math.max(1, this.polling.add(this).size / KEYS_POLLED_AT_FULL_RATE);
       await this.sleep(Math.min(checkMs, (0.5 + Math.random()) * POLL_MS * slowdown), false);
     }
-    // A lease is counted from the check before its grant. If that was long ago, the next check takes the key.
+    // A lease's time counts from the check before its grant. If that was long ago, let the next check claim and renew it.
     return this.grant?.sentAt === sentAt && performance.now() - sentAt < ttlMs / 3 ? this.grant : undefined;
   }
 

@@ -2,7 +2,7 @@ import { Observable } from 'rxjs';
 import { checkOptions } from '../../core/options.js';
 import { kindOf } from '../../core/kinds.js';
 import { decorator, refuseBareUse, SELECTION_OPTIONS } from '../../decorators/dialects.js';
-import { CallSite, checkFactory, standIn, type Layer } from '../../decorators/layer.js';
+import { CallSite, checkFactory, copyIdentity, type Layer } from '../../decorators/layer.js';
 import type { CallAt, Selection, SelectionAt, StoredDecorator } from '../../decorators/types.js';
 import type { Contexts } from '../../decorators/with-context.js';
 import { subscribeInside } from './subscription.js';
@@ -57,7 +57,7 @@ export function whileSubscribed(...args: unknown[]): unknown {
         );
       }
       const site = new CallSite(name, true);
-      return standIn(function (...callArgs) {
+      return copyIdentity(function (...callArgs) {
         const call = site.callOf(this, callArgs);
         return new Observable((subscriber) => subscribeInside(factory, method, call, subscriber));
       }, method);
