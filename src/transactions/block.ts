@@ -118,10 +118,7 @@ async function pauseBeforeRetry(method: string, retried: number): Promise<void> 
   transactions.delete(pause);
 }
 
-/**
- * The key of an internal option. It says that the call is safe to run again after a commit, as an `@idempotent`
- * one is.
- */
+/** An internal option: the call is safe to run again after a commit, as an `@idempotent` one is. */
 export const REPEATABLE: unique symbol = Symbol.for('context-decorators.repeatable');
 
 /** A run that starts after a commit fails with this. It is also chained to an error that the runner throws after one. */

@@ -58,7 +58,6 @@ export function nearestContext(key: object): TransactionContext | undefined {
   return entry?.transaction ? entry : entry?.suspended;
 }
 
-/** Returns a scope for work that runs outside the transaction around it. */
 export function suspendedScope(key: object, scope: Scope): Scope {
   const suspension: Suspension = { suspended: firstOpen(nearestContext(key)) };
   return withEntry(key, suspension, withUnitsSuspended(key, scope));

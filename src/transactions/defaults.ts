@@ -41,10 +41,7 @@ export function postgresqlSyntax(backslashEscapes: boolean): Syntax {
  * "completion unknown" (40003) and `transaction_timeout` (25P04) may all come after the commit.
  */
 const MAY_FOLLOW_COMMIT = /^(08|53|57|58|XX|40003|25P04)/;
-/**
- * The classes of SQLSTATE that the server uses. Other codes of five characters, such as P1017 and EPIPE, are a
- * client's.
- */
+/** The server's classes of SQLSTATE. Other codes of five characters, such as P1017 and EPIPE, are a client's. */
 const SQLSTATE = /^(0[39ABFLPZ]|2[0-8BDF]|3[489BDF]|4[024]|5[45]|72|P0)[\dA-Z]{3}$/;
 
 function isCommitRefusal(error: unknown): boolean {

@@ -41,10 +41,7 @@ export async function runRollbackHooks(hooks: readonly Hook[], key: object): Pro
   }
 }
 
-/**
- * A savepoint doesn't wait for its hooks, which may need the attempt's rows or connection. The attempt does, at
- * its end.
- */
+/** A savepoint's hooks may need the attempt's rows or connection, so only the attempt waits for them, at its end. */
 export function startSavepointHooks({ root, afterRollback }: Transaction): void {
   const running = runWithEntry(root, true, () => runRollbackHooks(afterRollback.splice(0), root.database));
   root.savepointHooks = Promise.all([root.savepointHooks, running]);

@@ -122,10 +122,7 @@ export class Router<Target> {
     };
   }
 
-  /**
-   * Does the work of a library's own `transaction(callback)`: as a savepoint inside a transaction, and otherwise
-   * as an attempt.
-   */
+  /** Runs a library's own `transaction(callback)`: as a savepoint inside a transaction, and otherwise as an attempt. */
   async transaction<R>(body: () => R | PromiseLike<R>, options?: LibraryOptions): Promise<R> {
     const participant = await this.participate(options);
     let result: R;
@@ -139,10 +136,7 @@ export class Router<Target> {
     return result;
   }
 
-  /**
-   * Like `transaction`, but the caller ends it. With no callback to surround, only work that is passed to `run`
-   * takes part.
-   */
+  /** Like `transaction`, but the caller ends it, and only work that is passed to its `run` takes part. */
   async begin(options?: LibraryOptions): Promise<ManualTransaction> {
     let rollsBack = false;
     const participant = await this.participate(options, () => rollsBack);

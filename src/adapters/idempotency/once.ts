@@ -138,8 +138,7 @@ export class IdempotentCall {
     const start = performance.now();
     let stored: StoredRecord | undefined;
     try {
-      // A deadline cancels a statement only if it surrounds a transactional call, so the claim gets a
-      // joined call of its own.
+      // A deadline cancels a statement only if it surrounds a transactional call, so the claim is a joined call.
       const contexts = [deadline(Math.max(this.remainingMs, MIN_CLAIM_MS)), this.db.transaction()] as const;
       stored = await within(contexts, (_signal, handle) => this.records.claim(this.claim, handle));
     } catch (error) {
@@ -169,10 +168,7 @@ export class IdempotentCall {
     await sweeping.catch(ignore);
   }
 
-  /**
-   * Waits without a connection. The wait is registered as an attempt's is, so that `drain` sees it and a shutdown
-   * ends it.
-   */
+  /** Waits without a connection, but registered as an attempt is, so that `drain` sees it and a shutdown ends it. */
   private async wait(start: StartWait<void>, ms: number): Promise<void> {
     const { transactions } = sharedState();
     const cancellation = new Cancellation(currentCancellation());

@@ -87,7 +87,7 @@ export class Checkout {
     }
   }
 
-  /** Sends a statement. It uses mysql2's callbacks, since mysql2's promises take a stack trace for each statement. */
+  /** It uses mysql2's callbacks, since mysql2's promises take a stack trace for each statement. */
   send(method: QueryMethod, query: unknown, values?: unknown): Promise<MysqlAnswer> {
     if (this.rows) return this.rows.readToEnd().then(() => this.send(method, query, values));
     return new Promise((resolve, reject) => {
@@ -133,14 +133,11 @@ export class Checkout {
     withCallersStack(error);
   };
 
-  private readonly execute = (sql: string): Promise<MysqlAnswer> => {
-    const sent = this.send('query', { sql, ...PLAIN_ROWS });
-    if (!sql.startsWith('ROLLBACK')) return sent;
-    return sent.then(async (answer) => {
-      if ((answer[0] as { warningStatus: number }).warningStatus > 0)
-        await this.partialCommits.checkRollback();
-      return answer;
-    });
+  private readonly execute = async (sql: string): Promise<MysqlAnswer> => {
+    const answer = await this.send('query', { sql, ...PLAIN_ROWS });
+    if (sql.startsWith('ROLLBACK') && (answer[0] as { warningStatus: number }).warningStatus > 0)
+      await this.partialCommits.checkRollback();
+    return answer;
   };
 
   private readonly partialCommits: PartialCommits = new PartialCommits(this.execute);

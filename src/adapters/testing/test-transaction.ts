@@ -239,10 +239,7 @@ export class TestTransaction {
     return this.connection.rules.savepoints as Savepoints;
   }
 
-  /**
-   * Notes a failure that ends the transaction, as some do on MySQL and SQLite. The next statement would commit by
-   * itself.
-   */
+  /** Notes a failure that ends the transaction, as on MySQL and SQLite. The next statement would commit by itself. */
   private runStatement<T>(
     level: Level,
     statement: () => PromiseLike<T>,
