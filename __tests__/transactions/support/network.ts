@@ -17,6 +17,7 @@ export type Network = Awaited<ReturnType<typeof startNetwork>>;
 export async function startNetwork(target: { url: string; port: number }) {
   const links = new Set<{ cut(): void; isSilent: boolean }>();
   let decide: ((request: string) => Cut) | undefined;
+  let delay: ((request: string) => Promise<void> | undefined) | undefined;
 
   const server = createServer({ noDelay: true }, (client) => {
     const upstream = connect({ host: HOST, port: target.port, noDelay: true });
@@ -34,8 +35,10 @@ export async function startNetwork(target: { url: string; port: number }) {
     upstream.on('data', (chunk) => (losesReply ? link.cut() : client.write(chunk)));
     client.on('data', (chunk) => {
       const cut = decide?.(chunk.toString('latin1'));
+      const arrives = delay?.(chunk.toString('latin1'));
       losesReply ||= cut === 'reply';
-      if (cut === 'request') link.cut();
+      if (arrives) void arrives.then(() => upstream.write(chunk));
+      else if (cut === 'request') link.cut();
       else if (cut instanceof Promise) {
         delayed = cut.then(() => upstream.end(chunk));
         client.destroy();
@@ -52,6 +55,8 @@ export async function startNetwork(target: { url: string; port: number }) {
     cutAll,
     /** Asks `decider` about each request from now on. With no argument, the network is whole again. */
     cutWhen: (decider?: typeof decide) => void (decide = decider),
+    /** A request for which `decider` returns a promise arrives when that fulfils. Its connection stays open. */
+    delayWhen: (decider: typeof delay) => void (delay = decider),
     /** The connections that are open now stay open, and deliver nothing. New ones work. */
     silence: () => links.forEach((link) => (link.isSilent = true)),
     async close() {

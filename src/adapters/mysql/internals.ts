@@ -1,7 +1,7 @@
 /** What the driver uses of mysql2's callback API, including all that mysql2 doesn't publish. */
 import type { EventEmitter } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { ignore } from '../../core/thenable.js';
+import { ignore, promised } from '../../core/thenable.js';
 import type { Interrupts } from '../../transactions/driver.js';
 import {
   CANCEL_LIMIT_MS,
@@ -64,7 +64,11 @@ export function argumentsOf(command: MysqlCommand): unknown[] {
 
 export function interruptsOf(connection: CoreConnection): Interrupts {
   return {
-    cancel: () => cancelStatement(connection),
+    cancel() {
+      // The statement may end by itself meanwhile. If mysql2 read its answer, it would send the next one into the KILL.
+      connection.pause();
+      return promised(cancelStatement, connection).finally(() => connection.resume());
+    },
     destroy: () => destroyConnection(connection),
     sessionId: connection.threadId,
   };

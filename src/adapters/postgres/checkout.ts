@@ -76,9 +76,11 @@ export async function transact(
     // The pool has called the client's `end`, but with `pipeline` that waits for the running statement.
     interrupts.destroy();
   };
+  let cancelling: PromiseLike<unknown> | undefined;
+  const cancel = interrupts.cancel && (() => (cancelling = interrupts.cancel?.() as PromiseLike<unknown>));
 
   try {
-    options.onConnect?.({ ...interrupts, destroy });
+    options.onConnect?.({ ...interrupts, cancel, destroy });
     options.setRules?.(state.rules);
     state.stringMode ??= await askStringMode(client);
     mayBeOpen = true;
@@ -103,6 +105,8 @@ export async function transact(
     }
     if (answer.command === 'ROLLBACK') throw rolledBack('the server answered COMMIT with ROLLBACK');
   } finally {
+    // A request to cancel a COMMIT that has since been answered would hit the client's next user.
+    if (cancelling && !mayBeOpen) await cancelling.then(ignore, destroy);
     release();
   }
 }
