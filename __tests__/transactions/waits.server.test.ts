@@ -31,6 +31,8 @@ interface Sql {
 const DATABASES = { postgresql, mysql, ...(isFullRun && { mariadb }) };
 const hold = <R>(key: string, body: () => Promise<R>) => within(lock(key), body);
 const MAX_WAIT_MS = 600;
+/** The code of PostgreSQL's request to cancel, as it is on the wire. */
+const PG_CANCEL = '\x04\xd2\x16\x2e';
 
 /** The code of each call's error, or 'done', in alphabetical order. */
 async function outcomesOf(calls: PromiseLike<unknown>[]) {
@@ -169,6 +171,36 @@ describe.each(Object.entries(DATABASES))('%s', (name, database) => {
       );
     }
 
+    scenario(
+      'and gets it while its request to cancel is on the way leaves the next statement alone',
+      async ({ network, tx, add, query }) => {
+        const [isCancelling, arrives] = [gate(), gate()];
+        network.delayWhen((request) => {
+          if (request.includes(isPostgres ? PG_CANCEL : 'KILL QUERY')) return (isCancelling.open(), arrives);
+        });
+        const write = isPostgres ? () => query('INSERT INTO deferred VALUES (7)') : () => add('a', 1);
+        let inner!: Promise<unknown>;
+        const outer = tx(async () => {
+          await write();
+          // On PostgreSQL it is the COMMIT that waits.
+          inner = tx(write, { propagation: isPostgres ? 'new' : 'suspend' });
+          await isCancelling.then(fail);
+        });
+        await failureOf(outer);
+        const saved = isPostgres ? 'SELECT 1 FROM deferred' : 'SELECT 1 FROM accounts WHERE cents = 1001';
+        await eventually(async () => (await observer().observe(saved)).length > 0);
+        // One of the two gets the connection of the inner call, if the pool has that back.
+        const slow = () => query(`SELECT ${isPostgres ? 'pg_' : ''}sleep(0.3) AS interrupted`);
+        const next = Promise.all([slow(), slow()]);
+        await observer()
+          .observe(`SELECT ${isPostgres ? 'pg_' : ''}sleep(0.05)`)
+          .finally(arrives.open);
+        const [answers] = await Promise.all([next, inner]);
+        expect(answers.flat().map(({ interrupted }) => Boolean(interrupted))).toEqual([false, false]);
+      },
+      MAX_WAIT_MS,
+    );
+
     sharedScenario(
       "in a savepoint's after-rollback hook goes on waiting, since the transaction ends without it",
       async (client) => {
@@ -254,6 +286,37 @@ describe.each(Object.entries(DATABASES))('%s', (name, database) => {
     );
     expect(await observer().observe('SELECT id FROM notes')).toEqual([]);
   });
+
+  scenario(
+    'a COMMIT whose connection goes silent is given up with no abort, and may have committed',
+    async ({ network, tx, add }) => {
+      network.cutWhen((request) => {
+        if (!request.includes('COMMIT')) return;
+        network.silence();
+        network.cutWhen();
+      });
+      expect((await failureOf(tx(() => add('a', 1)))).name).toBe('CommitUnknownError');
+    },
+    MAX_WAIT_MS / 2,
+  );
+
+  if (isPostgres) {
+    scenario(
+      'a COMMIT that the server is still running is awaited beyond maxWaitMs',
+      async ({ network, tx, query }) => {
+        const insert = () => query('INSERT INTO deferred VALUES (7)');
+        const [hasRow, wasAskedTwice] = [gate(), gate()];
+        const blocker = failureOf(tx(() => insert().then(() => (hasRow.open(), wasAskedTwice.then(fail)))));
+        let questions = 0;
+        network.cutWhen((request) => {
+          if (request.includes('query_start') && ++questions > 1) wasAskedTwice.open();
+        });
+        await hasRow.then(() => tx(insert)).finally(() => (wasAskedTwice.open(), blocker));
+        expect(await query('SELECT id FROM deferred')).toEqual([{ id: 7 }]);
+      },
+      MAX_WAIT_MS / 2,
+    );
+  }
 
   describe('a COMMIT under a lock whose connection breaks', () => {
     scenario(
@@ -343,6 +406,39 @@ describe.each(Object.entries(DATABASES))('%s', (name, database) => {
         await expect(call).rejects.toThrow(/taken after the transaction's snapshot.*FOR UPDATE/);
       }
       expect(await saved()).toBe(1000);
+    });
+
+    scenario('is refused also where a routine or a subquery makes it', async ({ tx, query, read }) => {
+      const select = "SELECT cents FROM accounts WHERE id = 'a'";
+      const routines = isPostgres
+        ? [
+            `FUNCTION balance() RETURNS int RETURN (${select})`,
+            `PROCEDURE report() BEGIN ATOMIC ${select}; END`,
+          ]
+        : [
+            `FUNCTION balance() RETURNS int READS SQL DATA RETURN (${select})`,
+            `PROCEDURE report() ${select}`,
+          ];
+      for (const routine of routines) await query(`CREATE ${routine}`);
+      const late = (first: () => Promise<unknown>, sql: string) =>
+        tx(() => first().then(() => hold('k', () => query(sql))), options).then(
+          () => `ran: ${sql}`,
+          (error: unknown) => (String(error).includes('snapshot') ? 'refused' : error),
+        );
+      const stale = ['SELECT balance()', 'CALL report()', `SELECT (${select}) FROM accounts FOR UPDATE`];
+      const fresh = [`SELECT count(*) FROM (${select} FOR UPDATE) AS locked`, 'SELECT now()'];
+      // MySQL locks what a write reads, and so reads the latest rows.
+      (isPostgres ? stale : fresh).push(
+        "INSERT INTO notes SELECT id FROM accounts WHERE id = 'a'",
+        `INSERT INTO notes VALUES (concat((${select})))`,
+      );
+      const outcomes = [await late(() => query('SELECT balance()'), select)];
+      for (const sql of [...stale, ...fresh]) outcomes.push(await late(read, sql));
+      expect(outcomes).toEqual([
+        'refused',
+        ...stale.map(() => 'refused'),
+        ...fresh.map((sql) => `ran: ${sql}`),
+      ]);
     });
 
     scenario(

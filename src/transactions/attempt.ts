@@ -29,7 +29,7 @@ import type { TransactionManager } from './manager.js';
 import type { CallOptions } from './options.js';
 import { watchRowWaits } from './row-waits.js';
 import { Transaction, type Hook, type Outermost, type TransactionOutcome } from './transaction.js';
-import { identify, waitUntilEnded } from './unclear-commit.js';
+import { identify, waitUntilEnded, watchCommit } from './unclear-commit.js';
 
 const EVENTS = {
   committed: 'transaction.committed',
@@ -109,15 +109,9 @@ export class Attempt extends Transaction implements Outermost, Participant, Tran
       // The body may have caught the error of a statement that the abort stopped.
       const wasInterrupted = this.graceMs <= 0 || this.connection.isDestroyed;
       const stopped = bodyFailure ?? (wasInterrupted ? this.cancellation.check() : undefined);
-      const prepared = this.prepareAtOnce(stopped) ?? asOwnOutcome(await this.prepare(stopped, result));
-      let outcome: TransactionOutcome;
-      if (prepared.state === 'committed' && isUnderLock(this, currentScope())) {
-        outcome = await this.commitUnderLock(prepared);
-      } else {
-        const intended = this.unlessAborted(prepared);
-        outcome = this.outcomeOf(intended, await this.sendEnd(intended));
-      }
-      const { state, failure } = outcome;
+      const prepared = asOwnOutcome(await this.prepare(stopped, result));
+      const isLocked = prepared.state === 'committed' && isUnderLock(this, currentScope());
+      const { state, failure } = await (isLocked ? this.commitUnderLock() : this.finish(prepared));
       this.settle(state);
       this.afterEnd(state);
 
@@ -189,37 +183,35 @@ export class Attempt extends Transaction implements Outermost, Participant, Tran
   }
 
   /** Confirms the locks before COMMIT. If that gets no clear answer, it keeps them until the transaction has ended. */
-  private async commitUnderLock(intended: TransactionOutcome): Promise<TransactionOutcome> {
-    const scope = currentScope();
+  private async commitUnderLock(): Promise<TransactionOutcome> {
     const mayWrite = !this.options.readOnly;
     let hasEnded: HasEnded | undefined;
     try {
       if (mayWrite) hasEnded = await identify(this.connection, this.cancellation);
     } catch (error) {
       const failure = { error: rolledBack('its last statement before COMMIT failed', { error }) };
-      intended = { state: 'rolled back', failure: this.cancellation.check() ?? failure };
+      return await this.finish({ state: 'rolled back', failure: this.cancellation.check() ?? failure });
     }
-    if (intended.state === 'committed') await prepareCommit(this, scope);
-    intended = this.unlessAborted(intended);
-    const outcome = this.outcomeOf(intended, await this.sendEnd(intended));
+    await prepareCommit(this, currentScope());
+    const outcome = await this.finish({ state: 'committed' });
     if (mayWrite && outcome.state === 'unknown') await waitUntilEnded(this.manager, hasEnded);
     return outcome;
   }
 
-  /** This is the last moment at which an abort prevents the commit. */
-  private unlessAborted(intended: TransactionOutcome): TransactionOutcome {
-    const aborted = intended.state === 'committed' && this.cancellation.check();
-    return aborted ? { state: 'rolled back', failure: aborted } : intended;
-  }
-
-  /** Has the driver send COMMIT or ROLLBACK, and returns the driver's failure if there is one. */
-  private sendEnd({ state }: TransactionOutcome): Promise<Failure | undefined> {
+  /** Has the driver send COMMIT or ROLLBACK. This is the last moment at which an abort prevents the commit. */
+  private finish(intended: TransactionOutcome): Promise<TransactionOutcome> {
     const { connection } = this;
-    const ending = connection.end(state === 'committed', currentCancellation());
+    const commits = intended.state === 'committed';
+    const aborted = commits && this.cancellation.check();
+    if (aborted) return this.finish({ state: 'rolled back', failure: aborted });
+    const ending = connection.end(commits, currentCancellation());
     // A deferred constraint can make COMMIT wait for a row. A deadlock there is the only reason to cancel a COMMIT.
     const cancel = (): void => void connection.interrupts?.cancel?.().then(undefined, ignore);
-    const stopWatching = state === 'committed' && this.watchForDeadlock(currentScope(), cancel);
-    return stopWatching ? ending.finally(stopWatching) : ending;
+    const watchers = commits ? [this.watchForDeadlock(currentScope(), cancel), watchCommit(connection)] : [];
+    return ending.then((driverFailure) => {
+      for (const stop of watchers) stop?.();
+      return this.outcomeOf(intended, driverFailure);
+    });
   }
 
   /** Works out what became of the transaction, from what was intended and how the driver failed. */

@@ -138,7 +138,7 @@ export class Connection {
         .then(() => settleCallback?.(commits));
 
     if (commits && !cancellation) return result;
-    // A COMMIT runs the user's deferred triggers, so it has a time limit only after an abort, and a generous one.
+    // A COMMIT has a time limit only after an abort, and a generous one. See unclear-commit.ts.
     const limited = commits
       ? this.awaitAnswer(result, Infinity, cancellation, manager.maxWaitMs)
       : this.awaitAnswer(result, manager.maxWaitMs, cancellation);

@@ -98,6 +98,11 @@ export interface DatabaseRules {
     ((execute: Execute, sessionId: number, ageMs: number) => PromiseLike<boolean>) | undefined;
   /** Asked before a COMMIT under a lock. If the COMMIT gets no clear answer, the returned function is polled. */
   readonly identify?: ((execute: Execute, sessionId: number) => PromiseLike<HasEnded>) | undefined;
+  /**
+   * Whether the server has been running some COMMIT for at least `ageMs`. It names no session, since a pooler hides that.
+   * @internal
+   */
+  readonly isAnyCommitRunning?: ((execute: Execute, ageMs: number) => PromiseLike<boolean>) | undefined;
 }
 
 /**

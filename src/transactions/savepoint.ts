@@ -72,7 +72,7 @@ export class Savepoint extends Transaction implements Participant, TransactionCo
     const { parent } = this;
     // A body may return early because of an abort, so an abort fails the call even if the body didn't throw.
     const stopped = bodyFailure ?? this.cancellation?.check();
-    const { state, failure } = this.prepareAtOnce(stopped) ?? (await this.prepare(stopped, result));
+    const { state, failure } = await this.prepare(stopped, result);
     try {
       if (state === 'rolled back') await this.command('rollBack');
       else for (const sql of this.beforeRelease ?? []) await this.command('release', sql);

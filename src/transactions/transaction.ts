@@ -63,7 +63,6 @@ export abstract class Transaction {
   private unfinished = 0;
   private onDrained: (() => void) | undefined;
   private awaitingEnd: (() => void)[] | undefined;
-  /** There is none until the first savepoint opens. */
   private queue: SavepointQueue | undefined;
 
   constructor(
@@ -225,14 +224,6 @@ export abstract class Transaction {
     }
     this.settle('rolled back');
     return { state: 'rolled back', failure };
-  }
-
-  /** Does what `prepare` does, without a promise, in the usual case where nothing has failed or has to be awaited. */
-  protected prepareAtOnce(failure: Failure | undefined): TransactionOutcome | undefined {
-    if (failure ?? this.rollbackOnly ?? this.failedStatement ?? this.connection.lost) return undefined;
-    if (this.options.rollbackIf || this.unfinished > 0 || this.beforeCommit.length > 0) return undefined;
-    this.close('committing');
-    return { state: 'committed' };
   }
 
   protected settle(state: TransactionOutcome['state']): void {

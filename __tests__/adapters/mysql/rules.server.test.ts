@@ -245,6 +245,18 @@ describe.each([
     await tx(() => count().then(() => locked(count)), { isolation: 'read committed' });
   });
 
+  test.each([1, 2])('a slow COMMIT is awaited beyond maxWaitMs, on a pool of %i', async (connectionLimit) => {
+    const { tx, query, count } = connect(undefined, { connectionLimit }, 200);
+    const blocker = await admin.getConnection();
+    const unblock = () => blocker.query('DO SLEEP(0.5)').then(() => blocker.query('UNLOCK TABLES'));
+    await tx(async () => {
+      await query('UPDATE counters SET n = 1');
+      await blocker.query('FLUSH TABLES WITH READ LOCK');
+      void unblock().finally(() => blocker.release());
+    });
+    expect(await count()).toBe(1);
+  });
+
   test('a lock outlasts a COMMIT that was cut off, until the server has ended that transaction', async () => {
     const network = await startNetwork(server);
     const blocker = await admin.getConnection();
@@ -304,5 +316,8 @@ test.each([
   ['WITH w AS (SELECT n FROM t) DELETE FROM t', undefined],
   ['SELECT 1 FROM DUAL', undefined],
   ['INSERT INTO t SELECT n FROM t', undefined],
-  ['CALL p()', 'takes'],
+  ['CALL p()', 'reads'],
+  ['/* a */ SET @n = `shop`.f (1)', 'reads'],
+  ['SELECT LAST_INSERT_ID()', undefined],
+  ['WITH w AS (SELECT n FROM t) SELECT n FROM w FOR UPDATE', 'reads'],
 ])('the use of the snapshot by %s is %s', (sql, use) => expect(mysqlRules.snapshotUse?.(sql)).toBe(use));

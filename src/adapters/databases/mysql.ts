@@ -12,6 +12,7 @@ import {
   type Syntax,
 } from '../../transactions/sql-reader.js';
 import type { SessionLockCall } from './borrower.js';
+import { callsFunction, hasInnerRead, normalized } from './snapshot-reads.js';
 
 /** A deadlock, MariaDB's "record has changed since last read", and a loss to another member of a group. */
 const CONFLICTS: readonly unknown[] = [1213, 1020, 3101];
@@ -45,22 +46,34 @@ export const mysqlRules: DatabaseRules = {
   snapshotUse,
   isBlocking,
   identify,
+  isAnyCommitRunning,
 };
 
 function isConflict(error: unknown): boolean {
   return causesOf(error).some(({ errno }) => CONFLICTS.includes(errno));
 }
 
-const READ =
-  /^(?:[\s(]|\/\*(?:[^*]|\*(?!\/))*\*\/|(?:--|#)[^\n]*\n)*(?:table\b|(?:select|with)\b.*?\bfrom\b(?!\s+dual\b))/is;
+/** The spaces, parentheses and comments before a statement's first word. */
+const LEADING = String.raw`^(?:[\s(]|/\*(?:[^*]|\*(?!/))*\*/|(?:--|#)[^\n]*\n)*`;
+const READ = new RegExp(String.raw`${LEADING}(?:table\b|(?:select|with)\b.*?\bfrom\b(?!\s+dual\b))`, 'is');
 const LOCKS_ROWS = /\b(?:for\s+(?:update|share)|lock\s+in\s+share\s+mode)\b|\)\s*(?:update|delete)\b/i;
+const MAY_RUN_ROUTINE = new RegExp(String.raw`${LEADING}(?:call|execute|select|do|set)\b`, 'i');
 
-/** Writes and locking reads see the latest rows, and take no snapshot. A procedure may read. */
-function snapshotUse(sql: string): 'reads' | 'takes' | undefined {
-  if (!READ.test(sql)) return /^\s*(?:call|execute)\b/i.test(sql) ? 'takes' : undefined;
-  if (!LOCKS_ROWS.test(sql)) return 'reads';
-  const code = [...tokensOf(sql, mysqlSyntax(true))].map((token) => (/^['"`]/.test(token) ? '?' : token));
-  return LOCKS_ROWS.test(code.join(' ')) ? undefined : 'reads';
+/** Writes, with their subqueries, and locking reads see the latest rows, and take no snapshot. */
+function snapshotUse(sql: string): 'reads' | undefined {
+  const isQuery = READ.test(sql);
+  if (isQuery && !LOCKS_ROWS.test(sql)) return 'reads';
+  if (!isQuery && !MAY_RUN_ROUTINE.test(sql)) return undefined;
+  const [statement] = normalized(sql, mysqlSyntax(true));
+  const reads = isQuery
+    ? !LOCKS_ROWS.test(statement) || (!/\) (?:UPDATE|DELETE) /.test(statement) && hasInnerRead(statement))
+    : /^(?:CALL|EXECUTE) /.test(statement) || callsFunction(statement);
+  return reads ? 'reads' : undefined;
+}
+
+async function isAnyCommitRunning(execute: Execute, ageMs: number): Promise<boolean> {
+  const sql = `SELECT 1 FROM information_schema.PROCESSLIST WHERE info = 'COMMIT' AND time >= ${Math.floor(ageMs / 1000)}`;
+  return rowsOf(await execute(sql)).length > 0;
 }
 
 async function isBlocking(execute: Execute, sessionId: number): Promise<boolean> {

@@ -2,7 +2,7 @@
 import { DEFAULT_RULES, postgresqlSyntax, refusedByPostgresql } from '../../transactions/defaults.js';
 import { rowsOf } from '../../transactions/driver.js';
 import type { BeginOptions, DatabaseRules, Execute, HasEnded } from '../../transactions/driver.js';
-import { tokensOf } from '../../transactions/sql-reader.js';
+import { callsFunction, hasInnerRead, normalized } from './snapshot-reads.js';
 
 export const postgresqlRules: DatabaseRules = {
   ...DEFAULT_RULES,
@@ -10,6 +10,7 @@ export const postgresqlRules: DatabaseRules = {
   snapshotUse,
   isBlocking,
   identify,
+  isAnyCommitRunning,
 };
 
 export function postgresqlBegin({ isolation, readOnly }: BeginOptions): string {
@@ -19,17 +20,18 @@ export function postgresqlBegin({ isolation, readOnly }: BeginOptions): string {
 const WRITE = /^\s*(INSERT|UPDATE|DELETE|MERGE)\b/i;
 const NEEDS_NO_SNAPSHOT = /^\s*($|(SET|RESET|SHOW|LOCK|SAVEPOINT|RELEASE|ROLLBACK|NOTIFY)\b)/;
 const READ = /^[\s(]*(TABLE|(SELECT|WITH|DECLARE)\b.* FROM) /;
+const MAY_READ = /^(CALL|DO|EXECUTE|COPY .* TO) /;
 /** These can't act on stale data, since the server refuses them on a row that has changed since the snapshot. */
 const LOCKS_OR_WRITES = / (FOR (KEY )?SHARE|UPDATE|INSERT INTO|DELETE FROM)\b/;
 
 function snapshotUse(sql: string): 'reads' | 'takes' | undefined {
   // A write may hold megabytes of values, so don't split it into tokens.
-  if (WRITE.test(sql)) return 'takes';
-  const tokens = Array.from(tokensOf(sql, postgresqlSyntax(false)), (token) =>
-    /^(\w+|[;(])$/.test(token) ? token.toUpperCase() : '?',
-  );
-  const statements = tokens.join(' ').split(';');
-  if (statements.some((each) => READ.test(each) && !LOCKS_OR_WRITES.test(each))) return 'reads';
+  if (WRITE.test(sql) && !/\bselect\b/i.test(sql)) return 'takes';
+  const statements = normalized(sql, postgresqlSyntax(false));
+  const reads = (each: string): boolean =>
+    (READ.test(each) ? !LOCKS_OR_WRITES.test(each) : MAY_READ.test(each) || callsFunction(each)) ||
+    hasInnerRead(each);
+  if (statements.some(reads)) return 'reads';
   return statements.every((each) => NEEDS_NO_SNAPSHOT.test(each)) ? undefined : 'takes';
 }
 
@@ -47,6 +49,14 @@ async function isBlocking(execute: Execute, sessionId: number, ageMs: number): P
     ) SELECT pid FROM blocker)`);
   // Otherwise this transaction would see the same pg_stat_activity until its end.
   await execute('SELECT 1 AS done FROM pg_stat_clear_snapshot()');
+  return rowsOf(answer).length > 0;
+}
+
+/** A session that shows no state may be running one too. */
+async function isAnyCommitRunning(execute: Execute, ageMs: number): Promise<boolean> {
+  const answer =
+    await execute(`SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND (state = 'disabled'
+    OR state = 'active' AND query = 'COMMIT' AND query_start < statement_timestamp() - interval '${ageMs} ms')`);
   return rowsOf(answer).length > 0;
 }
 
