@@ -18,3 +18,9 @@ test.each([
 ])('the options %p are refused', (options, message) => {
   expect(() => new PostgresLocks(new Pool(), options as never)).toThrow(message);
 });
+
+test("a wait rejects if pg can't make a client from the pool's settings", async () => {
+  const provider = new PostgresLocks(new Pool({ connectionString: 'postgres://[:port' }));
+  const waiting = provider.acquire('key', { signal: new AbortController().signal });
+  await expect(waiting).rejects.toThrow('Invalid URL');
+});

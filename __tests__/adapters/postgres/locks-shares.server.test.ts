@@ -93,6 +93,21 @@ test("the page's SQL goes before later readers, even of a process that is readin
   expect(await heldLocks()).toEqual([{ id: '-8908523020745054052', mode: 'ExclusiveLock' }]);
 });
 
+test('a waiter keeps its own number of permits after one with another number has given up', async () => {
+  const [provider, atGate, caller] = [newLocks(), newLocks(), new AbortController()];
+  await take(newLocks(), ONE);
+  void waitFor(atGate, ONE);
+  await untilHeld(2);
+  const abandoned = provider.acquireShared('key', ONE, { signal: caller.signal });
+  await untilWaiting(1);
+  caller.abort(new Error('gave up'));
+  await expect(abandoned).rejects.toThrow('gave up');
+
+  const waiting = waitFor(provider, { mode: 'limit', permits: 2 });
+  await atGate.close();
+  expect(await waiting).toBeDefined();
+}, 5000);
+
 test('permits go to waiters in their order, and one connection serves any number of waits', async () => {
   const three: Share = { mode: 'limit', permits: 3 };
   const [holder, first] = [newLocks(), newLocks({ maxConnections: 1 })];

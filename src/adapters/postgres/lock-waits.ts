@@ -44,8 +44,12 @@ export class LockWaits {
     private readonly fairness: Fairness,
   ) {}
 
-  acquire(target: LockTarget, { signal, isStandby = false }: AcquireOptions): Promise<Lease | undefined> {
-    if (signal.aborted) return Promise.reject(signal.reason);
+  async acquire(
+    target: LockTarget,
+    { signal, isStandby = false }: AcquireOptions,
+  ): Promise<Lease | undefined> {
+    signal.throwIfAborted();
+    const shared = this.sessions.shared();
     const abandoned = isStandby ? undefined : this.abandonedWaitFor(target);
     const wait = abandoned ?? { target };
     const outcome = new Promise<Lease | undefined>((resolve, reject) => {
@@ -63,7 +67,7 @@ export class LockWaits {
     });
     if (abandoned) this.restartTimer(wait);
     else this.run(wait, isStandby).catch((error: unknown) => this.callers.get(wait)?.reject(error));
-    return this.sessions.shared().keepOpenFor(outcome);
+    return await shared.keepOpenFor(outcome);
   }
 
   /** Makes each pending `acquire` return `undefined`. */
@@ -71,10 +75,10 @@ export class LockWaits {
     for (const caller of this.callers.values()) caller.resolve(undefined);
   }
 
-  private abandonedWaitFor({ id, mode }: LockTarget): LockWait | undefined {
-    return [...this.queued.keys()].find(
-      (wait) => !this.callers.has(wait) && wait.target.id === id && wait.target.mode === mode,
-    );
+  private abandonedWaitFor({ id, mode, permits }: LockTarget): LockWait | undefined {
+    const isSame = (other: LockTarget): boolean =>
+      other.id === id && other.mode === mode && other.permits === permits;
+    return [...this.queued.keys()].find((wait) => !this.callers.has(wait) && isSame(wait.target));
   }
 
   private async run(wait: LockWait, isStandby: boolean): Promise<void> {
