@@ -69,6 +69,33 @@ export function prismaCases(contract: Contract, project: Project, database: Data
       { maxWaitMs: 600 },
     );
 
+    scenarioIf(is('postgresql') && (project === '7' || isFullRun))(
+      "a 'suspend' call fails at its caller's row, and never commits",
+      async ({ prisma, db, tx, write, rows }) => {
+        const suspended = (body: () => unknown) =>
+          within(db.transaction({ propagation: 'suspend' }), async () => await body());
+        const writes = [
+          () => prisma.note.create(note('a')),
+          () => prisma.$executeRaw`INSERT INTO notes VALUES ('a')`,
+          () => prisma.$transaction([prisma.note.create(note('a'))]),
+        ];
+        for (const again of writes) {
+          const call = tx(() => write('a').then(() => suspended(again)));
+          await expect(call).rejects.toMatchObject({ code: 'ERR_DEADLOCK' });
+        }
+        await write('a');
+
+        const others = async () => {
+          await expect(write('a')).rejects.toMatchObject({ code: 'P2002' });
+          await prisma.$executeRaw`VACUUM notes`;
+          await write('b');
+        };
+        await expect(tx(() => suspended(others).then(fail))).rejects.toBe(boom);
+        expect(await rows()).toEqual(['a', 'b']);
+      },
+      { maxWaitMs: 600 },
+    );
+
     scenario('nested writes and the fluent API take part', async ({ prisma, tx }) => {
       const postsOfAnn = prisma.author.findUnique({ where: { id: 'ann' } }).posts();
       const call = tx(async () => {

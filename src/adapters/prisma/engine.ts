@@ -6,6 +6,7 @@ import { waitFor } from '../../scope/wait.js';
 import type { BeginOptions, DatabaseRules, Execute, Isolation } from '../../transactions/driver.js';
 import { PoolExhaustedError } from '../../transactions/errors.js';
 import { Router } from '../../transactions/router.js';
+import { watchRowWaits } from '../../transactions/row-waits.js';
 import { brokeBeforeCommit } from '../databases/drivers.js';
 import { PartialCommits } from '../databases/partial-commits.js';
 import { confineSettings } from '../databases/postgresql-session.js';
@@ -24,9 +25,14 @@ import {
   type SendRequest,
   type Ticket,
 } from './internals.js';
+import { mayWaitForCaller } from './routing.js';
 import { addressOf } from './twins.js';
 
 const MYSQL_CANNOT_PREPARE = 1295;
+/** Prisma doesn't tell the id of a connection's session. */
+const UNKNOWN_SESSION = 0;
+/** The statements that wait for rows. Some others, such as VACUUM, can't run in a transaction. */
+const MAY_WAIT_FOR_ROW = /^\s*(INSERT|UPDATE|DELETE|MERGE|WITH|SELECT)\b/i;
 
 /** Returns a router whose targets are functions that send a request, each in its own transaction or outside all. */
 export function engineRouter(client: PrismaInternals, send: SendRequest): Router<SendRequest> {
@@ -63,8 +69,8 @@ export function engineRouter(client: PrismaInternals, send: SendRequest): Router
     };
 
     try {
-      // Prisma can neither cancel a statement nor close one connection, and doesn't tell the session's id.
-      options.onConnect?.({ destroy: ignore, sessionId: 0 });
+      // Prisma can neither cancel a statement nor close one connection.
+      options.onConnect?.({ destroy: ignore, sessionId: UNKNOWN_SESSION });
       // The check for twins needs the address. Ask now, since the pool may have no free connection during the body.
       await addressOf(client, transaction.ticket);
       if (!isolation && dialect.askIsolation && !serverRules) {
@@ -93,8 +99,35 @@ export function engineRouter(client: PrismaInternals, send: SendRequest): Router
     }
   }
 
+  function sendOutside(request: PrismaRequest): Promise<unknown> {
+    if (sqlite) return sqlite.forRequest(send, request);
+    const mayDeadlock =
+      mayWaitForCaller(client, router) && !isRead(request) && MAY_WAIT_FOR_ROW.test(sqlForRules(request));
+    return mayDeadlock ? sendWatched(request) : send(request);
+  }
+
+  /** Prisma can't cancel a request. So this one gets a transaction of its own, which rolls back after a deadlock. */
+  async function sendWatched(request: PrismaRequest): Promise<unknown> {
+    const transaction = new EngineTransaction(client, await startTransaction(client, undefined));
+    const sent = transaction.send(send, request);
+    return await new Promise((resolve, reject) => {
+      let isDeadlocked = false;
+      const stopWatching = watchRowWaits(router.manager, UNKNOWN_SESSION, (error) => {
+        isDeadlocked = true;
+        reject(error);
+      });
+      sent
+        .finally(stopWatching)
+        .then(
+          () => (isDeadlocked ? transaction.rollBack() : transaction.commit()),
+          () => transaction.rollBack(),
+        )
+        .then(() => resolve(sent), reject);
+    });
+  }
+
   const router: Router<SendRequest> = new Router({
-    handle: sqlite ? (request) => sqlite.forRequest(send, request) : send,
+    handle: sendOutside,
     begin: sqlite ? (run, options) => sqlite.forTransaction(() => begin(run, options)) : begin,
     maxConnections: sqlite && 1,
     beginsReadOnly: true,

@@ -2,7 +2,7 @@
 import { checkDelay } from '../../core/options.js';
 import { isObject, READY } from '../../core/thenable.js';
 import { withTimeLimit } from '../../scope/wait.js';
-import { currentContext } from '../../transactions/context.js';
+import { currentContext, firstOpen, nearestContext } from '../../transactions/context.js';
 import { rolledBack } from '../../transactions/errors.js';
 import type { Anchor, Router } from '../../transactions/router.js';
 import type { Transaction } from '../../transactions/transaction.js';
@@ -28,6 +28,14 @@ const CURRENT = new Placeholder();
 /** Runs `work` in the transaction that `ticket` is anchored to, or else in the current one. */
 function inTransactionOf<R>(ticket: Ticket | undefined, work: () => R): R {
   return ticket instanceof Placeholder && ticket.anchor ? ticket.anchor(work) : work();
+}
+
+/**
+ * Whether a write outside a transaction could wait for ever for a row of one that its caller has suspended. MySQL
+ * limits such a wait itself, and on SQLite it is a wait for the one connection.
+ */
+export function mayWaitForCaller(client: PrismaInternals, router: object): boolean {
+  return firstOpen(nearestContext(router)) !== undefined && databaseOf(client) === 'postgresql';
 }
 
 /** @param send Sends a request that has no ticket to the current transaction. */
@@ -97,7 +105,7 @@ export function routeClient(client: PrismaInternals, router: Router<unknown>, se
   };
 
   client._transactionWithArray = async function (call) {
-    const isPlain = !router.isRouting && !tickets.has(this);
+    const isPlain = !router.isRouting && !tickets.has(this) && !mayWaitForCaller(client, router);
     // On SQLite a batch must wait for its turn at the one connection.
     if (isPlain && databaseOf(client) !== 'sqlite') return await plainBatch.call(this, call);
     // This throws in late work, where a batch is refused like a single query.
