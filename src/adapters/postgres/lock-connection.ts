@@ -103,7 +103,6 @@ export abstract class LockConnection {
     this.restartTimer();
   }
 
-  /** Whether a lock is held or being asked for. */
   protected abstract get hasLocksOrRequests(): boolean;
   /** Whether the session holds a gate or may get one, and holds no other lock. */
   protected abstract get isOnlyWaiting(): boolean;

@@ -37,8 +37,7 @@ export class Fairness {
     return { id, lookAt: now + LOOK_EVERY_MS, releasedAt: now, isPolled: false };
   }
 
-  /** Returns what is left of the gap. */
-  gapMs({ isPolled, releasedAt }: Streak): number {
+  gapLeftMs({ isPolled, releasedAt }: Streak): number {
     return isPolled ? releasedAt + GAP_MS - performance.now() : 0;
   }
 

@@ -22,7 +22,6 @@ const MAX_RETRY_MS = 20;
 
 interface LockWait {
   readonly target: LockTarget;
-  /** Runs while it is in the server's queue: see `restartTimer`. */
   timer?: NodeJS.Timeout | undefined;
 }
 
@@ -70,7 +69,6 @@ export class LockWaits {
     return await shared.keepOpenFor(outcome);
   }
 
-  /** Makes each pending `acquire` return `undefined`. */
   endAll(): void {
     for (const caller of this.callers.values()) caller.resolve(undefined);
   }

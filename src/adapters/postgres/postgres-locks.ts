@@ -110,7 +110,7 @@ export class PostgresLocks implements LockProvider {
 
   private async tryTarget(target: LockTarget): Promise<Lease | undefined> {
     const streak = this.fairness.streakOf(target);
-    const gapMs = this.fairness.gapMs(streak);
+    const gapMs = this.fairness.gapLeftMs(streak);
     const session = this.sessions.shared();
     if (gapMs > 0) await session.keepOpenFor(pause(gapMs));
     const lease = await session.tryLock(target);

@@ -85,7 +85,6 @@ export function sqlForRules(request: PrismaRequest): string {
   return sqlOf(request) ?? (isRead(request) ? MODEL_READ : MODEL_WRITE);
 }
 
-/** Returns the database's rules, adapted to Prisma's errors and operations. */
 export function rulesOf({ rules, unwrap }: PrismaDialect): DatabaseRules {
   return {
     ...rules,

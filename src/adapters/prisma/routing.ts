@@ -25,7 +25,6 @@ class Placeholder implements Ticket {
 
 const CURRENT = new Placeholder();
 
-/** Runs `work` in the transaction that `ticket` is anchored to, or else in the current one. */
 function inTransactionOf<R>(ticket: Ticket | undefined, work: () => R): R {
   return ticket instanceof Placeholder && ticket.anchor ? ticket.anchor(work) : work();
 }

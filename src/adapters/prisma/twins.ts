@@ -9,7 +9,6 @@ import { DIALECTS } from './dialects.js';
 import { databaseOf, executeOn, settingsOf, type PrismaInternals, type Ticket } from './internals.js';
 import { routers } from './routing.js';
 
-/** The client of each router. */
 const clients = new WeakMap<object, PrismaInternals>();
 const addresses = new WeakMap<PrismaInternals, string | symbol>();
 

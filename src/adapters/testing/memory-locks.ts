@@ -9,7 +9,7 @@ interface MemoryWaiter {
   fail(error: unknown): void;
 }
 
-/** The holders and waiters of a key's lock, or of its limit. */
+/** A key has one for its lock, and another for its limit. */
 class KeyState {
   /** Each is aborted when its holder loses the key. */
   readonly holders = new Set<AbortController>();

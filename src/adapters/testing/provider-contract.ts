@@ -12,7 +12,6 @@ type Feature = (typeof FEATURES)[number];
 
 const READ: Share = { mode: 'read' };
 const limit = (permits: number): Share => ({ mode: 'limit', permits });
-/** A case fails if it has to wait this long for anything. */
 const TIMEOUT_MS = 15_000;
 
 class Replica {

@@ -13,7 +13,6 @@ type ManagerMethod = (this: EntityManager, ...args: unknown[]) => Promise<unknow
 /** Each of these may write several rows, by cascades or listeners. */
 const SAVE_METHODS = ['save', 'remove', 'softRemove', 'recover'];
 
-/** Returns the methods to set on each manager of the data source. */
 export function managerMethods(dataSource: DataSource, pool: RoutedPool): Record<string, ManagerMethod> {
   const { router } = pool;
   /** `ours` runs in place of the method `name`, and `plain` calls TypeORM's own. */

@@ -34,7 +34,6 @@ export interface Save {
 /** The one runner that subscribers see throughout an outermost transaction, as they do in one of TypeORM's own. */
 export const subscribersRunners = new WeakMap<Transaction, RoutedRunner>();
 
-/** Returns a new runner that is anchored to the current transaction. */
 export function anchoredRunner(dataSource: DataSource, { router }: RoutedPool): RoutedRunner {
   const runner = dataSource.createQueryRunner() as unknown as RoutedRunner;
   runner.anchor = router.anchor();
