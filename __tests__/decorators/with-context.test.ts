@@ -236,3 +236,15 @@ test('a manager that throws when asked for around is not left entered', async ()
   await expect(new Service().stacked()).rejects.toThrow('no around');
   expect(log).toEqual(['enter a', 'exit a no around']);
 });
+
+test('an async method rejects, and does not throw, if its receiver cannot be read', async () => {
+  const { manager } = recorder();
+  const factory = () => manager('a');
+  class Service {
+    @withContext(factory) async single() {}
+    @withContext(factory) @withContext(factory) async stacked() {}
+  }
+  const service = Object.defineProperty(new Service(), 'constructor', { get: () => fail('no class') });
+  await expect(service.single()).rejects.toThrow('no class');
+  await expect(service.stacked()).rejects.toThrow('no class');
+});

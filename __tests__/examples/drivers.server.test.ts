@@ -3,7 +3,7 @@ import { createIdempotencyTable, idempotent } from 'context-decorators/idempoten
 import { Transactions, type Driver } from 'context-decorators/transactions';
 import type { Sql } from 'postgres';
 import { joinSql, postgresJsDriver } from '../../examples/drivers/postgres-js.js';
-import { routed } from '../../src/transactions/router.js';
+import { Router } from '../../src/transactions/router.js';
 import { driverContract, postgresql } from '../transactions/contract/index.js';
 import { boom, fail, ignore, type Row } from '../transactions/support/fixture.js';
 
@@ -12,12 +12,9 @@ import { boom, fail, ignore, type Row } from '../transactions/support/fixture.js
  * two share their transactions. The recipe also has a case without this, set up as in the docs.
  */
 function shared<Handle, Library>(driver: Driver<Handle>, join: (db: Transactions<Handle>) => Library) {
-  let current!: () => Handle;
-  const both = routed(driver, (router) => {
-    current = () => router.current();
-    return {} as { library: Library };
-  });
-  const db = Object.assign(new Transactions(both), { current });
+  const router = new Router(driver);
+  const both = router.driverOn({} as { library: Library });
+  const db = Object.assign(new Transactions(both), { current: () => router.current() });
   both.handle.library = join(db as unknown as Transactions<Handle>);
   return both;
 }

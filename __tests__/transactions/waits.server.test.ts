@@ -300,6 +300,19 @@ describe.each(Object.entries(DATABASES))('%s', (name, database) => {
     MAX_WAIT_MS / 2,
   );
 
+  scenario(
+    "a silent COMMIT is given up also when the server can't be asked about it",
+    async ({ network, tx, add }) => {
+      network.cutWhen((request) => {
+        if (!request.includes('COMMIT')) return;
+        network.silence();
+        network.cutWhen(() => 'request');
+      });
+      expect((await failureOf(tx(() => add('a', 1)))).name).toBe('CommitUnknownError');
+    },
+    MAX_WAIT_MS / 2,
+  );
+
   if (isPostgres) {
     scenario(
       'a COMMIT that the server is still running is awaited beyond maxWaitMs',

@@ -145,10 +145,11 @@ function asyncWrapper(method: Method, site: CallSite, { factory, fallback }: Lay
  */
 function stackWrapper(layers: readonly StackedLayer[], site: CallSite): Method {
   return function (...args) {
-    const original = site.callOf(this, args);
     const exits = new Exits();
+    let original: Call;
     let result: unknown;
     try {
+      original = site.callOf(this, args);
       // Managers enter in this loop. A context that waits, or encloses its body, gets the layers below as that body.
       for (let index = layers.length - 1; index >= 0; index--) {
         const { factory, method } = layers[index];

@@ -156,8 +156,10 @@ export class Connection {
     const waitForEnd = (): Promise<void> =>
       new NativePromise((resolve, reject) => {
         this.failBegin = undefined;
-        this.settleCallback = (commits) => (commits ? resolve() : reject(new RollbackRequest()));
-        if (this.isEnding) this.settleCallback(false);
+        // V8 expects a function that is assigned straight to a property to live long, and would keep the transaction with it.
+        const settle = (commits: boolean): void => (commits ? resolve() : reject(new RollbackRequest()));
+        this.settleCallback = settle;
+        if (this.isEnding) settle(false);
         else onBegun();
       });
     let hasRun = false;

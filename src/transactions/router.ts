@@ -167,24 +167,6 @@ export class Router<Target> {
   }
 }
 
-/** Turns a driver with a handle for each transaction into one whose handle `makeHandle` builds on the router. */
-export function routed<Target, Handle>(
-  inner: Driver<Target>,
-  makeHandle: (router: Router<Target>) => Handle,
-): Driver<Handle> {
-  const router = new Router(inner);
-  return router.driverOn(makeHandle(router));
-}
-
 export function routerOf(driver: Driver<unknown>): Router<unknown> | undefined {
   return driver[ROUTER] as Router<unknown> | undefined;
-}
-
-/** Returns a driver that shares the router and the transactions of `driver`, but has another handle. */
-export function withHandle<Handle>(driver: Driver<unknown>, handle: Handle): Driver<Handle> {
-  return {
-    ...(driver as Driver<Handle>),
-    handle,
-    begin: (run, options) => driver.begin((_shared, execute) => run(handle, execute), options),
-  };
 }

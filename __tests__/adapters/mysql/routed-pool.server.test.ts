@@ -4,7 +4,7 @@ import { ContextVar, within } from 'context-decorators';
 import { mysqlDriver } from 'context-decorators/mysql';
 import { Transactions } from 'context-decorators/transactions';
 import * as latest from 'mysql2';
-import { withHandle } from '../../../src/transactions/router.js';
+import { withHandle } from '../../transactions/support/with-handle.js';
 import { gate } from '../../support/gate.js';
 import { eventually } from '../../support/servers.js';
 import { isFullRun, sized } from '../../support/size.js';

@@ -1,6 +1,6 @@
 import { ContextVar, detached, lock, Mutex, within } from 'context-decorators';
 import { Transactions } from 'context-decorators/transactions';
-import { withHandle } from '../../../src/transactions/router.js';
+import { withHandle } from '../../transactions/support/with-handle.js';
 import { gate } from '../../support/gate.js';
 import { eventually, startPgBouncer } from '../../support/servers.js';
 import { contractOf, messagesOf, type Contract, type Subject } from '../../transactions/contract/harness.js';

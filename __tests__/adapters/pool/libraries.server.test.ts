@@ -6,7 +6,7 @@ import { drizzle as drizzleOnPg } from 'drizzle-orm/node-postgres';
 import createKnex, { type Knex } from 'knex';
 import { Kysely, MysqlDialect, PostgresDialect, sql } from 'kysely';
 import { DataTypes, QueryTypes, Sequelize, type Options, type Transaction } from 'sequelize';
-import { withHandle } from '../../../src/transactions/router.js';
+import { withHandle } from '../../transactions/support/with-handle.js';
 import { isFullRun } from '../../support/size.js';
 import { contractOf, messagesOf, type Contract, type Subject } from '../../transactions/contract/harness.js';
 import { driverContract } from '../../transactions/contract/index.js';

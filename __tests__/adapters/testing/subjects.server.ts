@@ -12,7 +12,7 @@ import { drizzle as drizzleOnPostgres } from 'drizzle-orm/node-postgres';
 import { knex as knexOn, type Knex } from 'knex';
 import { CompiledQuery, Kysely, MysqlDialect, PostgresDialect } from 'kysely';
 import { pgliteDriver } from '../../../examples/drivers/pglite.js';
-import { withHandle } from '../../../src/transactions/router.js';
+import { withHandle } from '../../transactions/support/with-handle.js';
 import { mysql, postgresql, sqlite, type Subject } from '../../transactions/contract/index.js';
 import { RESET, SCHEMA, type Row } from '../../transactions/support/fixture.js';
 import { mysqlPool, pgPool } from '../pools.js';
