@@ -123,7 +123,9 @@ function saves({ scenario, scenarioIf, is, survivesFailure }: Contract) {
       query.startsWith('INSERT') ? Promise.reject(boom) : undefined;
     const beforeInsert = ({ entity }: InsertEvent<Note>) =>
       entity.id === 'a' ? manager.save(Note, { id: 'nested' }).then(fail) : undefined;
-    for (const subscriber of [{ afterQuery }, { beforeInsert }]) {
+    // On MySQL, TypeORM 0.3 doesn't wait for `afterQuery`, so that can't fail a save.
+    const awaitsAfterQuery = isVersion1 || is('postgresql');
+    for (const subscriber of awaitsAfterQuery ? [{ afterQuery }, { beforeInsert }] : [{ beforeInsert }]) {
       const call = subscribed(manager, subscriber, () =>
         tx(() => manager.save(Note, { id: 'a' }).catch(ignore)),
       );
