@@ -21,7 +21,7 @@ import {
 } from '../core/engine.js';
 import { kindOf } from '../core/kinds.js';
 import type { Call } from '../core/protocol.js';
-import { asPromise, isThenable, NativePromise, promised, READY } from '../core/thenable.js';
+import { asPromise, isThenable, promised, READY } from '../core/thenable.js';
 import { Exits, type Exit } from '../core/unwind.js';
 import { generatorWrapper } from './generator-wrapper.js';
 import { copyIdentity, copyOf, type CallSite, type Layer, type Method, type StackedLayer } from './layer.js';
@@ -110,33 +110,43 @@ function plainWrapper(method: Method, site: CallSite, { factory, fallback, isAsy
 
 /** The wrapper for one layer on an async method. Like the plain one, it must stay short enough to be inlined. */
 function asyncWrapper(method: Method, site: CallSite, { factory, fallback }: Layer): Method {
+  function inEngine(context: unknown, call: Call, ...args: unknown[]): Promise<unknown> {
+    return asPromise(runCall(context, asyncBody(bodyOf(method, call.self, ...args)), call, fallback));
+  }
+
   return function (...args) {
-    let call: Call;
-    let context: Manager;
-    let exit: Exit | undefined;
+    let context: Manager | undefined;
+    /** Set once the manager has entered. */
+    let dueExit: Exit | undefined;
     try {
-      call = site.callOf(this, args);
-      context = factory(call) as Manager;
-      const enter = (context as Partial<Manager> | undefined)?.enter;
-      exit = (context as Partial<Manager> | undefined)?.exit;
+      const call = site.callOf(this, args);
+      context = factory(call) as Manager | undefined;
+      const enter = context?.enter;
+      const exit = context?.exit;
       if (fallback || typeof enter !== 'function' || typeof exit !== 'function')
-        return asPromise(runCall(context, asyncBody(bodyOf(method, this, ...arguments)), call, fallback));
-      const value = enter.call(context, call);
+        return inEngine(context, call, ...arguments);
+      const manager = context as Manager;
+      const value = enter.call(manager, call);
       // The call returns a promise in any case, so `READY` needs none of its own.
       if (value !== READY && isThenable(value))
-        return runAfterEnter(context, exit, value, bodyOf(method, this, ...arguments), call);
-    } catch (error) {
-      return NativePromise.reject(error);
-    }
-    try {
-      const result: unknown = context.around
-        ? context.around(bodyOf(method, this, ...arguments))
+        return runAfterEnter(manager, exit, value, bodyOf(method, this, ...arguments), call);
+      dueExit = exit;
+      const result: unknown = manager.around
+        ? manager.around(bodyOf(method, this, ...arguments))
         : Reflect.apply(method, this, arguments);
-      return exitOnceSettled(context, exit, asPromise(result), call);
+      return exitOnceSettled(manager, exit, asPromise(result), call);
     } catch (error) {
-      return exitAndReject(new Exits().push(context, exit), error);
+      return rejectAfterExit(context, dueExit, error);
     }
   };
+}
+
+function rejectAfterExit(
+  manager: Manager | undefined,
+  exit: Exit | undefined,
+  error: unknown,
+): Promise<unknown> {
+  return exitAndReject(manager && exit ? new Exits().push(manager, exit) : new Exits(), error);
 }
 
 /**
