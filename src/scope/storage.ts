@@ -40,7 +40,7 @@ export function startStorage(): void {
 }
 
 export function hasStorage(): boolean {
-  return peekSharedState()?.storage !== undefined;
+  return sharedState().storage !== undefined;
 }
 
 /** Stands in for the storage while there is none. It lasts only until its body returns or awaits. */
@@ -52,7 +52,8 @@ export function currentScope(): Scope {
 
 /** It starts the storage if there is none, unless `scope` is the empty one. */
 export function runInScope<R>(scope: Scope, body: () => R): R {
-  if (scope === EMPTY_SCOPE) return runInScopeIfStarted(scope, body);
+  // There is often no scope to leave, and Node 20 would turn its promise hooks on at the first `run`.
+  if (scope === EMPTY_SCOPE) return currentScope() === scope ? body() : runInScopeIfStarted(scope, body);
   return (sharedState().storage ??= createStorage()).run(scope, body);
 }
 
