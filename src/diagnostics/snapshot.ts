@@ -3,6 +3,7 @@ import { checkDelay, checkOptions } from '../core/options.js';
 import type { Caller, Grant, Lock, RootDetails } from '../locking/primitive.js';
 import { locksInUse, waitersFor } from '../locking/tables.js';
 import { sharedState } from '../scope/shared.js';
+import { pause } from '../scope/wait.js';
 
 const DRAIN_POLL_MS = 10;
 
@@ -55,7 +56,7 @@ export async function drain(
 
   const until = performance.now() + timeoutMs;
   for (let ms = timeoutMs; ms > 0 && hasWork(); ms = until - performance.now()) {
-    await new Promise((resolve) => setTimeout(resolve, Math.min(DRAIN_POLL_MS, ms)));
+    await pause(Math.min(DRAIN_POLL_MS, ms));
   }
   return snapshotOf(false);
 }

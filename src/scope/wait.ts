@@ -16,6 +16,10 @@ export function stopTimer(timer: ReturnType<typeof setTimeout> | undefined): voi
   clearTimeout(timer);
 }
 
+export function pause(ms: number): Promise<void> {
+  return new NativePromise((resolve) => setTimeout(resolve, ms));
+}
+
 /** Begins a wait, and returns the function that withdraws from it. It must not settle before it returns. */
 export type StartWait<T> = (resolve: (value: T) => void, reject: (error: unknown) => void) => () => void;
 

@@ -9,6 +9,7 @@ import { addRunTransaction, runsOf } from '../scope/callback-runs.js';
 import type { RunTransaction } from '../scope/scope.js';
 import { sharedState } from '../scope/shared.js';
 import { currentScope, lookUp } from '../scope/storage.js';
+import { pause } from '../scope/wait.js';
 import { Attempt } from './attempt.js';
 import { currentContext, type Participant } from './context.js';
 import { rolledBack } from './errors.js';
@@ -109,13 +110,13 @@ export function retrying(
 
 async function pauseBeforeRetry(method: string, retried: number): Promise<void> {
   const { observer, transactions } = sharedState();
-  const pause = { method, since: performance.now() };
+  const pausing = { method, since: performance.now() };
   observer?.emit({ type: 'transaction.retried', method, retry: retried + 1 });
   // The pause is random, or the same transactions would meet again.
   const backoffMs = Math.random() * Math.min(MAX_BACKOFF_MS, FIRST_BACKOFF_MS * 2 ** retried);
-  transactions.add(pause);
-  await new Promise((resolve) => setTimeout(resolve, backoffMs));
-  transactions.delete(pause);
+  transactions.add(pausing);
+  await pause(backoffMs);
+  transactions.delete(pausing);
 }
 
 /** An internal option: the call is safe to run again after a commit, as an `@idempotent` one is. */

@@ -10,7 +10,7 @@ import type { Cancellation } from '../scope/cancellation.js';
 import { EMPTY_SCOPE } from '../scope/scope.js';
 import { sharedState } from '../scope/shared.js';
 import { runInScope } from '../scope/storage.js';
-import { stopTimer, withTimeLimit } from '../scope/wait.js';
+import { pause, stopTimer, withTimeLimit } from '../scope/wait.js';
 import { Connection } from './connection.js';
 import type { Execute, HasEnded } from './driver.js';
 import type { TransactionManager } from './manager.js';
@@ -48,7 +48,7 @@ export async function waitUntilEnded(
   for (let pauseMs = FIRST_POLL_MS; remainingMs() > 0; pauseMs = Math.min(pauseMs * 2, MAX_POLL_MS)) {
     const asking = hasEnded && runInScope(EMPTY_SCOPE, () => askElsewhere(manager, hasEnded));
     if (asking && (await withTimeLimit(asking, remainingMs(), ignore).catch(ignore))) return;
-    await new Promise((resolve) => setTimeout(resolve, Math.min(pauseMs, remainingMs())));
+    await pause(Math.min(pauseMs, remainingMs()));
   }
 }
 

@@ -8,6 +8,7 @@
  */
 import { ignore } from '../../core/thenable.js';
 import type { AcquireOptions, Lease } from '../../locking/provider.js';
+import { pause } from '../../scope/wait.js';
 import { ClosedByUs } from './lock-connection.js';
 import type { Fairness, Streak } from './lock-fairness.js';
 import { isInTheWaySql, type LockTarget } from './lock-format.js';
@@ -183,8 +184,4 @@ export class LockWaits {
 /** Closing also frees a lock that is granted just then. A request to cancel could miss, or hit a later statement. */
 function leaveQueue(session: LockSession): void {
   void session.close(new ClosedByUs('The wait has ended.'));
-}
-
-export function pause(ms: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, ms));
 }

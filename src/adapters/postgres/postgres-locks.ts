@@ -25,12 +25,13 @@ import {
   type Share,
 } from '../../locking/provider.js';
 import { noteClient } from '../../scope/clients.js';
+import { pause } from '../../scope/wait.js';
 import { checkPool } from './internals.js';
 import { ClosedByUs, TIME_LIMITS, type TimeLimits } from './lock-connection.js';
 import { Fairness } from './lock-fairness.js';
 import { holderSql, processIn, targetOf, type LockTarget } from './lock-format.js';
 import { LockSessions } from './lock-session.js';
-import { LockWaits, pause } from './lock-waits.js';
+import { LockWaits } from './lock-waits.js';
 
 /**
  * Locks, read locks and limits across processes, as PostgreSQL advisory locks. A lease has a token that rises with the

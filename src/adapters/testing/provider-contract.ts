@@ -5,7 +5,7 @@
 import { expected } from '../../core/misuse.js';
 import { checkChoice, checkOptions, checkType } from '../../core/options.js';
 import type { Lease, LockProvider, Share } from '../../locking/provider.js';
-import { withTimeLimit } from '../../scope/wait.js';
+import { pause, withTimeLimit } from '../../scope/wait.js';
 
 const FEATURES = ['waiting', 'sharing', 'tokens', 'confirm', 'holderOf'] as const;
 type Feature = (typeof FEATURES)[number];
@@ -13,6 +13,7 @@ type Feature = (typeof FEATURES)[number];
 const READ: Share = { mode: 'read' };
 const limit = (permits: number): Share => ({ mode: 'limit', permits });
 const TIMEOUT_MS = 15_000;
+const POLL_MS = 5;
 
 class Replica {
   /**
@@ -232,7 +233,7 @@ async function race(replicas: Replica[], shares: (Share | undefined)[], most: nu
         holders.length <= (holders.includes(undefined) ? 1 : most),
         `${holders.length} held the key at once.`,
       );
-      await pause();
+      await pause(POLL_MS);
       holders.splice(holders.indexOf(share), 1);
       await lease.release();
     }
@@ -242,12 +243,8 @@ async function race(replicas: Replica[], shares: (Share | undefined)[], most: nu
 
 /** Repeats `look` until it finds something. After a timeout, `look` throws once the case has ended, and so stops it. */
 function until<T>(look: () => Promise<T | undefined | false>, failure: string): Promise<T> {
-  const repeat = async (): Promise<T> => (await look()) || pause().then(repeat);
+  const repeat = async (): Promise<T> => (await look()) || pause(POLL_MS).then(repeat);
   return withTimeLimit(repeat(), TIMEOUT_MS, () => new Error(failure));
-}
-
-function pause(): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, 5));
 }
 
 function lacks(member: string, feature: Feature): string {
